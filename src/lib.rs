@@ -1,0 +1,1 @@
+//! A durable, totally ordered, replicated log.
