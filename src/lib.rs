@@ -1,1 +1,5 @@
 //! A durable, totally ordered, replicated log.
+
+pub mod config;
+
+pub use config::{Config, ConfigError};

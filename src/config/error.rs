@@ -1,0 +1,65 @@
+//! What is wrong with a cluster file, and where.
+
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+/// A cluster file cannot be read, is wrong, or lacks a name that was asked for.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ConfigError {
+    file: Option<PathBuf>,
+    line: Option<usize>,
+    cause: String,
+}
+
+impl ConfigError {
+    pub(super) fn new(cause: impl Into<String>) -> Self {
+        ConfigError {
+            file: None,
+            line: None,
+            cause: cause.into(),
+        }
+    }
+
+    /// An error about what stands at byte `offset` of `text`.
+    pub(super) fn at(text: &str, offset: usize, cause: impl Into<String>) -> Self {
+        ConfigError {
+            line: Some(line_at(text, offset)),
+            ..ConfigError::new(cause)
+        }
+    }
+
+    pub(super) fn in_file(self, path: &Path) -> Self {
+        ConfigError {
+            file: Some(path.to_owned()),
+            ..self
+        }
+    }
+
+    /// The line at fault, counted from 1, if the fault is on one line.
+    pub fn line(&self) -> Option<usize> {
+        self.line
+    }
+}
+
+impl fmt::Display for ConfigError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match (&self.file, self.line) {
+            (Some(file), Some(line)) => write!(f, "{}, line {line}: ", file.display())?,
+            (Some(file), None) => write!(f, "{}: ", file.display())?,
+            (None, Some(line)) => write!(f, "line {line}: ")?,
+            (None, None) => {}
+        }
+        f.write_str(&self.cause)
+    }
+}
+
+impl std::error::Error for ConfigError {}
+
+/// The number of the line that holds byte `offset` of `text`.
+pub(super) fn line_at(text: &str, offset: usize) -> usize {
+    1 + text
+        .bytes()
+        .take(offset)
+        .filter(|&byte| byte == b'\n')
+        .count()
+}
