@@ -1,0 +1,274 @@
+"""A cluster of real `htp serve` processes in a lab, one host to a node.
+
+Clients run on one more host, named "client", which is on both LANs.
+"""
+
+import http.client
+import json
+import os
+import signal
+import subprocess
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .disk import Disk
+from .host import Host
+from .lab import Lab
+from .system import Arg, LabError, wait_until
+
+CHECKOUT = Path(__file__).resolve().parents[2]
+ADMIN_PORT = 7400
+MULTICAST = {"data": "239.77.1.1:7500", "votes": "239.77.2.1:7600", "decisions": "239.77.2.2:7601"}
+
+Table = Mapping[str, object]
+
+
+def binary(name: str) -> Path:
+    """`htp` or `htp-bench`: from $HTP_BIN_DIR, or else the newest build in the checkout."""
+    if directory := os.environ.get("HTP_BIN_DIR"):
+        places = [Path(directory)]
+    else:
+        target = Path(os.environ.get("CARGO_TARGET_DIR", CHECKOUT / "target"))
+        places = [target / "release", target / "debug"]
+    if not (built := [place / name for place in places if (place / name).is_file()]):
+        searched = " or ".join(map(str, places))
+        raise LabError(f"{name} is not in {searched}; run `cargo build` or set HTP_BIN_DIR")
+    return max(built, key=lambda path: path.stat().st_mtime).resolve()
+
+
+@dataclass(frozen=True)
+class NodeSpec:
+    """A node to make. `logs` is a learner's subscription."""
+
+    name: str
+    roles: tuple[str, ...] = ("disseminator", "sequencer")
+    logs: tuple[str, ...] | None = None
+
+    @property
+    def holds_records(self) -> bool:
+        return self.roles != ("sequencer",)
+
+
+class Node:
+    """One node: its host, its directory, perhaps a disk of its own, and its process."""
+
+    def __init__(self, spec: NodeSpec, lab: Lab, config: Path, disk_mib: int | None) -> None:
+        self.spec = spec
+        self.name = spec.name
+        self.host: Host = lab.add_host(spec.name, (1, 2) if spec.holds_records else (2,))
+        self._disk = lab.add_disk(spec.name, disk_mib) if disk_mib else None
+        self.dir = self._disk.path / "data" if self._disk else lab.dir / "data" / spec.name
+        self._config = config
+        self._output = lab.dir / f"{spec.name}.log"
+        self._process: subprocess.Popen[bytes] | None = None
+
+    @property
+    def disk(self) -> Disk:
+        if self._disk is None:
+            raise LabError(f"node {self.name} has no disk of its own; give the cluster disk_mib")
+        return self._disk
+
+    @property
+    def process(self) -> subprocess.Popen[bytes]:
+        if self._process is None:
+            raise LabError(f"node {self.name} was never started")
+        return self._process
+
+    def htp(self, command: str, check: bool = True) -> subprocess.CompletedProcess[bytes]:
+        """Run `init`, `recover`, `verify` or `doctor` for this node, on its host."""
+        return _run(self._command(command), b"", check)
+
+    def start(self) -> None:
+        with self._output.open("ab") as output:
+            self._process = subprocess.Popen(
+                self._command("serve"), stdin=subprocess.DEVNULL, stdout=output, stderr=output
+            )
+
+    def stop(self) -> int:
+        """SIGTERM. Returns the exit status."""
+        self.process.terminate()
+        return self.process.wait(30)
+
+    def kill(self) -> None:
+        self.process.kill()
+        self.process.wait(30)
+
+    def pause(self) -> None:
+        self.process.send_signal(signal.SIGSTOP)
+
+    def resume(self) -> None:
+        self.process.send_signal(signal.SIGCONT)
+
+    def is_running(self) -> bool:
+        return self._process is not None and self._process.poll() is None
+
+    def output(self) -> str:
+        """All that the node has logged, over all its starts."""
+        return self._output.read_text(errors="replace") if self._output.exists() else ""
+
+    def cpu_seconds(self) -> float:
+        """User and system time of the process, io_uring's workers included."""
+        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
+        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+
+    def get(self, path: str) -> str:
+        """A page of the admin endpoint, asked on the node's own host, so past any partition."""
+        connection = http.client.HTTPConnection(self.host.address(2), ADMIN_PORT)
+        with self.host.socket() as connection.sock:
+            connection.sock.settimeout(5)
+            connection.sock.connect((connection.host, connection.port))
+            connection.request("GET", path)
+            return connection.getresponse().read().decode()
+
+    def status(self) -> dict[str, Any]:
+        """The node's /status, or nothing while it does not answer."""
+        try:
+            status: dict[str, Any] = json.loads(self.get("/status"))
+        except (OSError, http.client.HTTPException):
+            return {}
+        return status
+
+    def tail(self, log: str = "default") -> int:
+        """How far this node's copy of a log reaches: -1 while the node does not answer."""
+        tails: dict[str, int] = {e["name"]: e["tail"] for e in self.status().get("logs", [])}
+        return tails.get(log, -1)
+
+    def wait_healthy(self, timeout: float = 30) -> None:
+        def healthy() -> bool:
+            if not self.is_running():
+                raise LabError(f"node {self.name} has stopped:\n{self.output()}")
+            return bool(self.status().get("healthy"))
+
+        wait_until(healthy, f"node {self.name} to be healthy", timeout)
+
+    def _command(self, command: str) -> list[str]:
+        words = (command, "--config", self._config, "--node", self.name)
+        return self.host.command(binary("htp"), *words)
+
+
+class Cluster:
+    """Hosts, a cluster file and initialised directories. Nothing runs until `start`.
+
+    `nodes` are specs, or names of nodes with both roles. `pinned` gives each node a thread for
+    each core. `logs` are [[log]] tables. With `disk_mib`, each node has a disk of its own.
+    """
+
+    def __init__(
+        self,
+        lab: Lab,
+        nodes: Iterable[NodeSpec | str] = ("a", "b", "c"),
+        *,
+        multicast: bool = True,
+        pinned: bool = False,
+        logs: Sequence[Table] = (),
+        tuning: Table | None = None,
+        disk_mib: int | None = None,
+    ) -> None:
+        self.lab = lab
+        self.config = lab.dir / "cluster.toml"
+        self._multicast, self._pinned, self._logs = multicast, pinned, logs
+        self._tuning = {"segment_size": "16MiB", **(tuning or {})}
+        specs = [NodeSpec(node) if isinstance(node, str) else node for node in nodes]
+        self.nodes = [Node(spec, lab, self.config, disk_mib) for spec in specs]
+        self.client = lab.add_host("client")
+        self.write_config()
+        for node in self.nodes:
+            node.htp("init")
+
+    def __getitem__(self, name: str) -> Node:
+        return {node.name: node for node in self.nodes}[name]
+
+    def with_role(self, role: str) -> list[Node]:
+        return [node for node in self.nodes if role in node.spec.roles]
+
+    def write_config(self) -> None:
+        """Write the cluster file, from the hosts that the nodes have now."""
+        tables: list[tuple[str, Table]] = [("[tuning]", self._tuning)]
+        tables += [("[multicast]", MULTICAST)] if self._multicast else []
+        tables += [("[[log]]", log) for log in self._logs]
+        tables += [("[[node]]", self._node_table(node)) for node in self.nodes]
+        lines = [f'cluster = "{self.lab.name}"']
+        for heading, table in tables:
+            lines += ["", heading, *(f"{key} = {json.dumps(v)}" for key, v in table.items())]
+        self.config.write_text("\n".join(lines) + "\n")
+
+    def start(self) -> None:
+        """Start every node that is not running, and wait until all are healthy."""
+        for node in self.nodes:
+            if not node.is_running():
+                node.start()
+        for node in self.nodes:
+            node.wait_healthy()
+
+    def kill(self) -> None:
+        """SIGKILL every node, and wait for none: one may be held by a frozen disk."""
+        for node in self.nodes:
+            if node.is_running():
+                node.process.kill()
+
+    def power_cut(self, nodes: Sequence[Node]) -> None:
+        """These nodes die at one instant, and their disks lose all that was not flushed."""
+        for node in nodes:
+            node.pause()
+        for node in nodes:
+            node.disk.fail()
+        for node in nodes:
+            node.kill()
+        for node in nodes:
+            node.disk.remount()
+
+    def leader(self, among: Sequence[Node] | None = None) -> Node:
+        """Wait until these nodes, or all that run, name the same leader."""
+
+        def agreed() -> str | None:
+            asked = among or [node for node in self.nodes if node.is_running()]
+            names: set[str | None] = {node.status().get("leader") for node in asked}
+            return names.pop() if len(names) == 1 else None
+
+        return self[wait_until(agreed, "the nodes to agree on a leader")]
+
+    def command(self, command: str, *args: Arg) -> list[str]:
+        """The words that run a client command of `htp` on the client host."""
+        return self.client.command(binary("htp"), command, "--config", self.config, *args)
+
+    def htp(
+        self, command: str, *args: Arg, stdin: bytes = b"", check: bool = True
+    ) -> subprocess.CompletedProcess[bytes]:
+        """Run a client command of `htp` to its end."""
+        return _run(self.command(command, *args), stdin, check)
+
+    def bench(self, *args: Arg) -> dict[str, Any]:
+        """Run `htp-bench run` on the client host, and return its report."""
+        words = (binary("htp-bench"), "run", "--config", self.config, "--json", *args)
+        report: dict[str, Any] = json.loads(_run(self.client.command(*words), b"", True).stdout)
+        return report
+
+    def _node_table(self, node: Node) -> Table:
+        table: dict[str, object] = {
+            "name": node.name,
+            "roles": node.spec.roles,
+            "dir": str(node.dir),
+            "control": f"{node.host.address(2)}:7300",
+            "admin": f"{node.host.address(2)}:{ADMIN_PORT}",
+        }
+        if node.spec.holds_records:
+            table["data"] = f"{node.host.address(1)}:7100"
+            table["client"] = f"{node.host.address(1)}:7200"
+        if node.spec.logs is not None:
+            table["logs"] = node.spec.logs
+        if self._pinned:
+            cores = sorted(os.sched_getaffinity(0))
+            table["cores.ordering"] = cores[-1]
+            if node.spec.holds_records:
+                table["cores.disseminator"] = [cores[0]]
+        return table
+
+
+def _run(words: list[str], stdin: bytes, check: bool) -> subprocess.CompletedProcess[bytes]:
+    done = subprocess.run(words, input=stdin, capture_output=True, timeout=120, check=False)
+    if check and done.returncode != 0:
+        said = (done.stdout[-1000:] + done.stderr).decode(errors="replace")
+        raise LabError(f"`{' '.join(words[4:])}` exited with {done.returncode}: {said}")
+    return done

@@ -1,0 +1,176 @@
+"""One test host: a network namespace with a cable to each of its LANs.
+
+Packets are dropped at the receiver, so a sender learns nothing of it, as on a real network.
+"""
+
+import ctypes
+import json
+import os
+import socket
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+from .system import Arg, LabError, run
+
+NAMESPACES = Path("/run/netns")
+CLONE_NEWNET = 0x40000000
+
+# A host always hears itself. IGMP is spared too: a lost query would outlast the fault by minutes.
+FIREWALL = """
+table ip lab {
+    chain loss {}
+    chain partition {}
+    chain multicast {}
+    chain arrival {
+        type filter hook prerouting priority raw;
+        fib saddr type local accept
+        ip protocol igmp accept
+        jump partition
+        jump multicast
+        jump loss
+    }
+}
+"""
+
+
+@dataclass(frozen=True)
+class Counters:
+    """What crossed a host's interfaces, headers included."""
+
+    rx_bytes: int
+    tx_bytes: int
+    rx_packets: int
+    tx_packets: int
+
+    def __sub__(self, earlier: "Counters") -> "Counters":
+        return Counters(**{key: now - vars(earlier)[key] for key, now in vars(self).items()})
+
+
+@dataclass(frozen=True)
+class Host:
+    """A test host. Where a method takes `lan`, None means every LAN that the host is on."""
+
+    name: str
+    number: int
+    lans: tuple[int, ...]
+    namespace: str
+    switch: str
+
+    def address(self, lan: int) -> str:
+        """The host's IPv4 address on a LAN."""
+        self._select(lan)
+        return f"10.77.{lan}.{self.number}"
+
+    def command(self, *command: Arg) -> list[str]:
+        """The words that run `command` on this host. It keeps the process id of the child."""
+        return ["ip", "netns", "exec", self.namespace, *map(str, command)]
+
+    def socket(self, kind: socket.SocketKind = socket.SOCK_STREAM) -> socket.socket:
+        """A socket of this host, for use in the calling process."""
+
+        def enter_and_open() -> socket.socket:
+            with (NAMESPACES / self.namespace).open() as namespace:
+                if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET) != 0:
+                    raise LabError(f"cannot enter {self.name}: {os.strerror(ctypes.get_errno())}")
+            return socket.socket(socket.AF_INET, kind)
+
+        # A namespace belongs to a thread, and this thread ends with the call.
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(enter_and_open).result()
+
+    def counters(self, lan: int | None = None) -> Counters:
+        """The interface counters, summed."""
+        wanted = [f"lan{n}" for n in self._select(lan)]
+        links = json.loads(run("ip", "-n", self.namespace, "-json", "-stats", "link"))
+        stats = [link["stats64"] for link in links if link["ifname"] in wanted]
+        fields = [(way, unit) for way in ("rx", "tx") for unit in ("bytes", "packets")]
+        return Counters(**{f"{w}_{u}": sum(s[w][u] for s in stats) for w, u in fields})
+
+    def shape(self, rate: str | None, lan: int | None = None) -> None:
+        """Limit both directions of the link to a rate such as "200mbit". None lifts the limit."""
+        queue = f"tbf rate {rate} burst 128k latency 20ms" if rate else "noqueue"
+        for namespace, device in self._cable_ends(lan):
+            run("tc", "-n", namespace, "qdisc", "replace", "dev", device, "root", *queue.split())
+
+    def set_offload(self, on: bool, lan: int | None = None) -> None:
+        """With offload off, a segmented send crosses the link as single packets, as on a wire."""
+        state = "on" if on else "off"
+        for n in self._select(lan):
+            features = ("tx-udp-segmentation", state, "tso", state)
+            run(*self.command("ethtool", "-K", f"lan{n}", *features))
+
+    def set_mtu(self, mtu: int, lan: int | None = None) -> None:
+        """Set the MTU at both ends of the cable."""
+        for namespace, device in self._cable_ends(lan):
+            run("ip", "-n", namespace, "link", "set", device, "mtu", mtu)
+
+    def set_link(self, up: bool, lan: int | None = None) -> None:
+        """Plug or pull the cable. The host keeps its address."""
+        for n in self._select(lan):
+            run("ip", "-n", self.switch, "link", "set", self._port(n), "up" if up else "down")
+
+    def set_loss(self, percent: float, lan: int | None = None) -> None:
+        """Drop this share of arriving packets at random, in place of any earlier loss."""
+        if not 0 <= percent <= 100:
+            raise LabError(f"a loss of {percent:g}% is impossible; give 0 to 100")
+        rules = "flush chain ip lab loss\n"
+        if draws := round(percent * 10_000):
+            chance = f"numgen random mod 1000000 <= {draws - 1}"
+            rules += f"add rule ip lab loss {self._arriving(lan)} {chance} drop"
+        self._nft(rules)
+
+    def drop_from(self, senders: list["Host"], lan: int | None = None) -> None:
+        """Stop hearing these hosts. They still hear this one."""
+        shared = [(s, n) for s in senders for n in self._select(lan) if n in s.lans]
+        rules = (f"add rule ip lab partition ip saddr {s.address(n)} drop" for s, n in shared)
+        self._nft("\n".join(rules))
+
+    def drop_multicast(self, lan: int | None = None) -> None:
+        """Stop hearing multicast, as behind a switch that has forgotten the groups."""
+        self._nft(f"add rule ip lab multicast {self._arriving(lan)} ip daddr 224.0.0.0/4 drop")
+
+    def heal(self) -> None:
+        """End all loss and partitions, and plug in every cable. Shaping, MTU and offload stay."""
+        self._nft("".join(f"flush chain ip lab {c}\n" for c in ("loss", "partition", "multicast")))
+        self.set_link(True)
+
+    def boot(self) -> None:
+        """Make the namespace and cable it to the switches. It gets no route beyond its LANs."""
+        run("ip", "netns", "add", self.namespace)
+        outside, inside = [], ["link set lo up"]
+        for n in self.lans:
+            port = self._port(n)
+            outside += [
+                f"link add {port} type veth peer name lan{n} netns {self.namespace}",
+                f"link set {port} addrgenmode none",
+                f"link set {port} master lan{n} up",
+            ]
+            inside += [
+                f"link set lan{n} addrgenmode none",
+                f"address add {self.address(n)}/24 dev lan{n}",
+                f"link set lan{n} up",
+            ]
+        run("ip", "-n", self.switch, "-batch", "-", stdin="\n".join(outside))
+        run("ip", "-n", self.namespace, "-batch", "-", stdin="\n".join(inside))
+        self._nft(FIREWALL)
+
+    def _select(self, lan: int | None) -> tuple[int, ...]:
+        if lan is None:
+            return self.lans
+        if lan not in self.lans:
+            raise LabError(f"host {self.name} is not on LAN {lan}")
+        return (lan,)
+
+    def _port(self, lan: int) -> str:
+        return f"lan{lan}-{self.number}"
+
+    def _cable_ends(self, lan: int | None) -> list[tuple[str, str]]:
+        near = [(self.namespace, f"lan{n}") for n in self._select(lan)]
+        return near + [(self.switch, self._port(n)) for n in self._select(lan)]
+
+    def _arriving(self, lan: int | None) -> str:
+        return "iifname { " + ", ".join(f"lan{n}" for n in self._select(lan)) + " }"
+
+    def _nft(self, rules: str) -> None:
+        run(*self.command("nft", "-f", "-"), stdin=rules + "\n")
