@@ -3,3 +3,4 @@
 pub mod config;
 
 pub use config::{Config, ConfigError};
+mod wire;

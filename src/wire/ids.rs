@@ -1,0 +1,88 @@
+//! The names of things: nodes, logs, streams, batches, sessions and positions.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+macro_rules! ids {
+    ($($(#[$doc:meta])* $name:ident($(#[$field:meta])* $inner:ty);)*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+        #[derive(Serialize, Deserialize)]
+        pub struct $name($(#[$field])* pub $inner);
+    )*};
+}
+
+ids! {
+    /// A record's place in its log. Positions are dense and start at 0.
+    Position(u64);
+    /// A node's place among the cluster's nodes, sorted by name.
+    NodeId(u16);
+    /// A log's place among the cluster's logs, sorted by name.
+    LogId(u16);
+    /// The batches that one disseminator makes for one log between a start and a stop. Random.
+    StreamId(#[serde(with = "postcard::fixint::le")] u64);
+    /// One client's requests to one log. Random; 0 marks a node's own request, which has none.
+    SessionId(#[serde(with = "postcard::fixint::le")] u64);
+    /// One life of a node's directory, from `init` or `recover` until it is lost.
+    DiskId(#[serde(with = "postcard::fixint::le")] u64);
+}
+
+impl fmt::Display for Position {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+#[cfg(feature = "node")]
+impl NodeId {
+    /// For tables with a row per node.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+#[cfg(feature = "node")]
+impl LogId {
+    /// For tables with a row per log.
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+#[cfg(feature = "node")]
+impl DiskId {
+    const RECOVERED: u64 = 1 << 63;
+
+    /// The id of a directory made by `init`.
+    pub fn initial(random: u64) -> Self {
+        Self(random & !Self::RECOVERED)
+    }
+
+    /// The id of a directory made by `recover`. The time only ranks one recovery above the last,
+    /// so a wrong clock can get a node refused, but never trusted with what it has forgotten.
+    pub fn recovered(unix_millis: u64, random: u16) -> Self {
+        Self(Self::RECOVERED | unix_millis << 16 | u64::from(random))
+    }
+
+    /// Whether peers that know a node by `old` may know it by this id from now on.
+    pub fn replaces(self, old: Self) -> bool {
+        self.0 & Self::RECOVERED != 0 && self > old
+    }
+}
+
+/// A Paxos instance. The first is 0.
+#[cfg(feature = "node")]
+pub type Instance = u64;
+
+/// A batch's place in its log's order, the same on every node. The first is 0.
+pub type Ordinal = u64;
+
+/// A batch, and so its content: no id is ever given twice.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct BatchId {
+    /// The stream that it belongs to.
+    pub stream: StreamId,
+    /// Its place in the stream. The first is 1.
+    pub seq: u64,
+}

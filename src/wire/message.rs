@@ -1,0 +1,217 @@
+//! What nodes say to each other: [`Data`] on LAN 1, beside the batches, and [`Control`] on LAN 2.
+
+#![allow(missing_docs, reason = "a message's doc explains its fields")]
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
+
+use super::{BatchId, DiskId, Instance, LogId, NodeId, Ordinal, Position, StreamId};
+
+/// The number of the cluster's membership. There is only one so far.
+pub const CONFIGURATION: u32 = 0;
+
+/// A stream up to and including one of its batches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    pub log: LogId,
+    pub stream: StreamId,
+    pub upto: u64,
+}
+
+/// A Paxos value: the next stretch of the order. Marks that the order has passed are skipped.
+pub type Cut = SmallVec<[Mark; 4]>;
+
+/// Ballots of different sequencers never equal each other.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Ballot {
+    pub configuration: u32,
+    pub round: u64,
+    pub node: NodeId,
+}
+
+/// How sure an acceptor is of a cut. A decision outranks every ballot.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Rank {
+    Accepted(Ballot),
+    Decided,
+}
+
+/// What an acceptor holds for an instance.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Slot {
+    pub rank: Rank,
+    pub cut: Cut,
+}
+
+/// A place in a stream's bytes: all batches below `seq`, and `offset` bytes of that one.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Point {
+    pub seq: u64,
+    pub offset: u32,
+}
+
+/// From a receiver to a stream's origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ack {
+    pub stream: StreamId,
+    /// Every batch up to this one is decided, or flushed here.
+    pub flushed: u64,
+    /// Nothing before this point is still on its way: it has arrived or was lost.
+    pub seen: Point,
+    /// How many gaps the receiver has noticed, ever.
+    pub gaps: u32,
+    /// The origin's multicast does not get here.
+    pub deaf: bool,
+    /// The receiver's disk is nearly full.
+    pub full: bool,
+}
+
+/// What delivery made of a batch.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Applied {
+    /// The log's tail before the batch.
+    pub first: Position,
+    /// How many records it added.
+    pub count: u32,
+    /// Bit i is set if request i added its records.
+    pub delivered: u64,
+    /// How much disk the batches before it take, since the log began.
+    pub bytes_before: u64,
+}
+
+/// A page of an acceptor's answer to phase 1.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Promise {
+    pub ballot: Ballot,
+    /// Instances below this one are decided and forgotten.
+    pub floor: Instance,
+    /// The page lists all that the acceptor holds from here up to `more`.
+    pub from: Instance,
+    pub more: Option<Instance>,
+    pub slots: Vec<(Instance, Slot)>,
+}
+
+/// The leader is alive.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub ballot: Ballot,
+    /// Instances below this one are decided.
+    pub decided: Instance,
+    /// A majority of disseminators has flushed the cuts below this instance.
+    pub floor: Instance,
+    /// No earlier ballot can have decided this instance or a later one.
+    pub fresh: Instance,
+    /// Multicast to the sequencers is losing messages: send votes by unicast.
+    pub direct: bool,
+}
+
+/// On LAN 1, between the replicas of one log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Data {
+    /// An ack that rides on a batch.
+    Ack(Ack),
+    /// The origin has sent its stream up to a point, and asks for an ack.
+    Sent {
+        stream: StreamId,
+        decided: u64,
+        upto: Point,
+    },
+    /// The sender holds the stream's undecided batches up to `upto`.
+    Advert {
+        stream: StreamId,
+        decided: u64,
+        upto: u64,
+    },
+    /// Send these bytes of a batch, as far as it has them.
+    Resend {
+        batch: BatchId,
+        ordinal: Option<Ordinal>,
+        ranges: SmallVec<[Range<u32>; 4]>,
+    },
+    /// Send the order from this ordinal.
+    WantOrder { from: Ordinal },
+    /// The order from an ordinal. With `next`, it is all that the cuts below that instance give.
+    Order {
+        from: Ordinal,
+        entries: Vec<(BatchId, Option<Applied>)>,
+        next: Option<Instance>,
+    },
+    /// What was asked for is trimmed: the sender's log starts at the base of this number.
+    Gone { base: u64 },
+    /// Send a base from this offset.
+    WantBase { base: u64, offset: u32 },
+    /// A piece of a base, which has `len` bytes with the checksum `crc`.
+    Base {
+        base: u64,
+        len: u32,
+        crc: u32,
+        offset: u32,
+        bytes: Vec<u8>,
+    },
+}
+
+/// On LAN 2, between ordering cores.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Control {
+    /// Shows the sender's disk id, which is in the header.
+    Hello,
+    /// The sender knows the receiver by another disk than this one.
+    Refused { disk: DiskId },
+    /// An ack that found no batch to ride on.
+    Ack { log: LogId, ack: Ack },
+    /// Every batch up to each mark is decided, or flushed at the sender.
+    Votes {
+        configuration: u32,
+        marks: Cut,
+        repeated: bool,
+    },
+    /// The sender has flushed the cuts below `kept`. If `deaf`, multicast does not reach it.
+    Report { kept: Instance, deaf: bool },
+    /// The pre-vote: would the receiver follow a new leader?
+    Canvass { nonce: u64 },
+    /// It would.
+    Support { nonce: u64, promised: Ballot },
+    /// Phase 1a, asking for the page that starts at `from`.
+    Prepare { ballot: Ballot, from: Instance },
+    /// Phase 1b.
+    Promise(Promise),
+    /// Phase 2a.
+    Accept {
+        ballot: Ballot,
+        instance: Instance,
+        cut: Cut,
+        floor: Instance,
+    },
+    /// Phase 2b.
+    Accepted { ballot: Ballot, instance: Instance },
+    /// The sender has promised a higher ballot. If `led`, it hears that ballot's leader.
+    Reject { promised: Ballot, led: bool },
+    /// The decision of an instance.
+    Decided { instance: Instance, cut: Cut },
+    /// See [`Heartbeat`].
+    Heartbeat(Heartbeat),
+    /// A follower's answer to a heartbeat, with what it knows from disseminators that the leader
+    /// may not hear: the floor, and what is stable but not yet decided.
+    Following {
+        ballot: Ballot,
+        floor: Instance,
+        stable: Cut,
+    },
+    /// Send the decisions from this instance.
+    Fetch { from: Instance },
+    /// The sender knows the decisions from `floor` up to `decided`, and has forgotten earlier ones.
+    /// If `led`, it is or hears a leader.
+    Known {
+        floor: Instance,
+        decided: Instance,
+        led: bool,
+    },
+    /// A recovering sequencer asks for the receiver's promise.
+    Probe { nonce: u64 },
+    /// The answer.
+    Probed { nonce: u64, promised: Ballot },
+    /// A recovering sequencer needs a leader with a ballot above this one.
+    Renew { above: Ballot },
+}
