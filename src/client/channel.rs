@@ -1,0 +1,225 @@
+//! A channel: a session or a cursor, joined to its connection.
+//!
+//! One lock guards both, so whichever thread holds it can send. A caller with something urgent
+//! writes to the socket itself, and the I/O thread wakes only for the answer. No task is woken
+//! under the lock, since a waker may run any code.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::{Arc, Mutex, MutexGuard};
+use std::task::{Wake, Waker};
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::driver::{Bell, Driven, Driver, Readiness, Then};
+use super::local::{ClientEnd, LocalPort};
+use super::route::{Action, Machine, Miss};
+use super::tcp::Tcp;
+use crate::config::Address;
+
+/// Tasks to wake once a lock is released.
+pub type Wakers = SmallVec<[Waker; 2]>;
+
+/// A machine, and the callers that wait on it.
+pub trait Service: Send + 'static {
+    /// The session or the cursor.
+    type Machine: Machine;
+
+    /// The machine.
+    fn machine(&mut self) -> &mut Self::Machine;
+    /// Hands out what the machine has got, and adds the tasks that waited for it.
+    fn settle(&mut self, wakers: &mut Wakers);
+    /// Whether there is work to finish even when no handle is left.
+    fn is_owed(&self) -> bool;
+}
+
+/// The way to a node.
+#[derive(Clone, Debug)]
+pub enum Endpoint {
+    /// Over TCP.
+    Remote(Address),
+    /// In this process.
+    Local(LocalPort),
+}
+
+enum Link {
+    None,
+    Remote(Tcp),
+    Local(ClientEnd),
+}
+
+struct State<S> {
+    service: S,
+    link: Link,
+    /// When the I/O thread will give a turn anyway. It stays set when the machine goes idle, so a
+    /// run of single requests wakes the thread for one timer, not for one each.
+    timer: Option<Duration>,
+    released: bool,
+}
+
+struct Channel<S> {
+    state: Mutex<State<S>>,
+    endpoints: Vec<Endpoint>,
+    bell: Arc<Bell>,
+}
+
+impl<S: Service> Channel<S> {
+    fn lock(&self) -> MutexGuard<'_, State<S>> {
+        self.state.lock().expect("no panic under a channel's lock")
+    }
+
+    fn receive(state: &mut State<S>, now: Duration, readiness: Readiness) {
+        let machine = state.service.machine();
+        let result = match &mut state.link {
+            Link::None => Ok(()),
+            Link::Remote(tcp) => tcp.receive(now, machine, readiness),
+            Link::Local(end) => {
+                let closed = end.is_closed();
+                while let Some(message) = end.recv() {
+                    machine.handle_message(now, message);
+                }
+                let miss = || Miss::Unreachable("it closed the connection".into());
+                if closed { Err(miss()) } else { Ok(()) }
+            }
+        };
+        if let Err(miss) = result {
+            state.link = Link::None;
+            machine.handle_disconnect(now, miss);
+        }
+    }
+
+    /// Does what the machine asks. Returns its deadline, if the timer is set too late for it.
+    fn transmit(&self, state: &mut State<S>, now: Duration) -> Option<Duration> {
+        let machine = state.service.machine();
+        while let Err(miss) = self.act(machine, &mut state.link, now) {
+            state.link = Link::None;
+            machine.handle_disconnect(now, miss);
+        }
+        (machine.deadline()).filter(|at| state.timer.is_none_or(|timer| *at < timer))
+    }
+
+    fn act(&self, machine: &mut S::Machine, link: &mut Link, now: Duration) -> Result<(), Miss> {
+        while let Some(action) = machine.poll(now) {
+            match (action, &mut *link) {
+                (Action::Connect(node), _) => *link = self.connect(node)?,
+                (Action::Disconnect, _) => *link = Link::None,
+                (Action::Send(message), Link::Remote(tcp)) => tcp.send(message),
+                (Action::Send(message), Link::Local(end)) => end.send(message),
+                (Action::Send(_), Link::None) => {}
+            }
+        }
+        match link {
+            Link::Remote(tcp) => tcp.flush(now, machine, &self.bell),
+            _ => Ok(()),
+        }
+    }
+
+    fn connect(&self, node: usize) -> Result<Link, Miss> {
+        match &self.endpoints[node] {
+            Endpoint::Remote(address) => Tcp::connect(address, &self.bell).map(Link::Remote),
+            Endpoint::Local(port) => {
+                let end = port.connect(self.bell.clone().into());
+                end.map(Link::Local).ok_or(Miss::Stopped)
+            }
+        }
+    }
+}
+
+/// Releases the lock, and wakes those whose wait is over.
+fn settle<S: Service>(mut state: MutexGuard<'_, State<S>>) {
+    let mut wakers = Wakers::new();
+    state.service.settle(&mut wakers);
+    drop(state);
+    wakers.into_iter().for_each(Waker::wake);
+}
+
+impl<S: Service> Driven for Channel<S> {
+    fn turn(&self, readiness: Readiness) -> Then {
+        let mut state = self.lock();
+        let now = self.bell.now();
+        state.timer.take_if(|timer| *timer <= now);
+        Self::receive(&mut state, now, readiness);
+        let deadline = self.transmit(&mut state, now);
+        state.timer = deadline.or(state.timer);
+        let released = state.released;
+        settle(state);
+        if released && !self.lock().service.is_owed() {
+            return Then::Finish;
+        }
+        deadline.map_or(Then::Wait, Then::WakeAt)
+    }
+}
+
+/// The callers' hold on a channel. Once it is dropped, the channel finishes what it owes and closes.
+pub struct Handle<S: Service>(Arc<Channel<S>>);
+
+impl<S: Service> Handle<S> {
+    /// Puts a service on a driver's thread. Its machine names nodes by their place in `endpoints`.
+    pub fn new(driver: &Driver, service: S, endpoints: Vec<Endpoint>) -> Self {
+        let state = Mutex::new(State {
+            service,
+            link: Link::None,
+            timer: None,
+            released: false,
+        });
+        Self(driver.add(|bell| Channel {
+            state,
+            endpoints,
+            bell,
+        }))
+    }
+
+    /// Locks the channel.
+    #[inline]
+    pub fn lock(&self) -> Locked<'_, S> {
+        let (channel, state) = (&*self.0, self.0.lock());
+        Locked { channel, state }
+    }
+}
+
+impl<S: Service> Drop for Handle<S> {
+    fn drop(&mut self) {
+        if let Ok(mut state) = self.0.state.lock() {
+            state.released = true;
+        }
+        self.0.bell.wake_by_ref();
+    }
+}
+
+/// A locked channel. It dereferences to its service.
+pub struct Locked<'a, S> {
+    channel: &'a Channel<S>,
+    state: MutexGuard<'a, State<S>>,
+}
+
+impl<S: Service> Locked<'_, S> {
+    /// Polls the machine and sends on this thread, then unlocks.
+    pub fn drive(mut self) {
+        let bell = &self.channel.bell;
+        let deadline = self.channel.transmit(&mut self.state, bell.now());
+        settle(self.state);
+        if deadline.is_some() {
+            bell.wake_by_ref();
+        }
+    }
+
+    /// Unlocks, and has the I/O thread poll the machine.
+    pub fn defer(self) {
+        drop(self.state);
+        self.channel.bell.wake_by_ref();
+    }
+}
+
+impl<S> Deref for Locked<'_, S> {
+    type Target = S;
+
+    fn deref(&self) -> &S {
+        &self.state.service
+    }
+}
+
+impl<S> DerefMut for Locked<'_, S> {
+    fn deref_mut(&mut self) -> &mut S {
+        &mut self.state.service
+    }
+}

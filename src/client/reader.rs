@@ -1,0 +1,217 @@
+//! The handles that read a log.
+
+use std::fmt;
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker, ready};
+
+use super::Client;
+use super::channel::{Handle, Service, Wakers};
+use super::cursor::{Cursor, CursorLimits};
+use super::log::Log;
+use super::pending::{Pending, block_on};
+use super::record::{Record, Run};
+use crate::wire::Position;
+use crate::{Error, Result};
+
+/// A cursor, and the task that waits for its records.
+struct Feed {
+    cursor: Cursor,
+    waker: Option<Waker>,
+    /// Whether the task is still to be told when the cursor reaches the tail.
+    watch_tail: bool,
+}
+
+impl Service for Feed {
+    type Machine = Cursor;
+
+    fn machine(&mut self) -> &mut Cursor {
+        &mut self.cursor
+    }
+
+    fn settle(&mut self, wakers: &mut Wakers) {
+        let reached_tail = self.watch_tail && self.cursor.is_at_tail();
+        self.watch_tail &= !reached_tail;
+        if reached_tail || self.cursor.is_ready() {
+            wakers.extend(self.waker.take());
+        }
+    }
+
+    fn is_owed(&self) -> bool {
+        false
+    }
+}
+
+/// Reads a log in order, and waits at the tail for more.
+///
+/// It has its own connection, and reads a few MiB ahead. When its node fails or falls behind it
+/// carries on at another, with no gap and no repeat. An error does not move it: the next call
+/// tries the same position again.
+pub struct Reader {
+    feed: Handle<Feed>,
+    /// Taken from the feed, so that most records cost no lock.
+    run: Run,
+    client: Client,
+    log: String,
+}
+
+impl Reader {
+    pub(super) fn new(log: &Log, from: Option<Position>) -> Self {
+        Self::unpinned(log, from, CursorLimits::default())
+    }
+
+    fn unpinned(log: &Log, from: Option<Position>, limits: CursorLimits) -> Self {
+        Self::open(log.client(), log.name(), None, from, limits).expect("the log was opened")
+    }
+
+    fn open(
+        client: &Client,
+        log: &str,
+        node: Option<&str>,
+        from: Option<Position>,
+        limits: CursorLimits,
+    ) -> Result<Self> {
+        let (cursor, endpoints) = client.cursor(log, node, from, limits)?;
+        let feed = Feed {
+            cursor,
+            waker: None,
+            watch_tail: false,
+        };
+        Ok(Self {
+            feed: Handle::new(client.driver(), feed, endpoints),
+            run: Run::default(),
+            client: client.clone(),
+            log: log.to_owned(),
+        })
+    }
+
+    /// Reads on from the copy of the node called `node`, and from no other.
+    pub fn only_from(self, node: &str) -> Result<Self> {
+        let limits = CursorLimits {
+            wait_for_repair: true,
+            ..CursorLimits::default()
+        };
+        let from = self.known_position();
+        Self::open(&self.client, &self.log, Some(node), from, limits)
+    }
+
+    /// The next record. Waiting at the tail never times out while a node in touch with the
+    /// cluster answers. Dropping the future loses no record.
+    #[expect(clippy::should_implement_trait, reason = "it returns a future")]
+    pub fn next(&mut self) -> Next<'_> {
+        Next(self)
+    }
+
+    /// The next record if it has arrived already. `None` does not mean that the log ends here.
+    pub fn try_next(&mut self) -> Result<Option<Record>> {
+        self.take(None)
+    }
+
+    /// The position of the next record. For [`Log::read_from_start`] it is 0 until a node has
+    /// named the first one that is kept.
+    pub fn position(&self) -> Position {
+        self.known_position().unwrap_or_default()
+    }
+
+    fn known_position(&self) -> Option<Position> {
+        (self.run.next_position()).or_else(|| self.feed.lock().cursor.position())
+    }
+
+    fn take(&mut self, waker: Option<&Waker>) -> Result<Option<Record>> {
+        if let Some(record) = self.run.next() {
+            return Ok(Some(record));
+        }
+        let mut feed = self.feed.lock();
+        let run = feed.cursor.pop()?;
+        let stale = std::mem::replace(&mut feed.waker, waker.filter(|_| run.is_none()).cloned());
+        feed.drive();
+        drop(stale);
+        self.run = run.unwrap_or_default();
+        Ok(self.run.next())
+    }
+
+    pub(super) fn poll_next(&mut self, context: &Context<'_>) -> Poll<Result<Record>> {
+        let taken = self.take(Some(context.waker())).transpose();
+        taken.map_or(Poll::Pending, Poll::Ready)
+    }
+}
+
+impl fmt::Debug for Reader {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (f.debug_struct("Reader").field("log", &self.log))
+            .field("position", &self.position())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The future of [`Reader::next`].
+#[derive(Debug)]
+#[must_use = "nothing is read until this is awaited or waited for"]
+pub struct Next<'a>(&'a mut Reader);
+
+impl Next<'_> {
+    /// Blocks this thread until the record is there.
+    pub fn wait(self) -> Result<Record> {
+        block_on(self)
+    }
+}
+
+impl Future for Next<'_> {
+    type Output = Result<Record>;
+
+    fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<Record>> {
+        self.0.poll_next(context)
+    }
+}
+
+/// The future of [`Log::read`].
+#[derive(Debug)]
+#[must_use = "nothing is read until this is awaited or waited for"]
+pub struct Read {
+    log: Log,
+    position: Position,
+    reader: Reader,
+    /// Asked for once a node has nothing at the position: only the log's own order can tell a
+    /// node that lags from a record that does not exist.
+    tail: Option<Pending<Position>>,
+}
+
+impl Read {
+    pub(super) fn new(log: Log, position: Position) -> Self {
+        let limits = CursorLimits {
+            buffer_bytes: 0,
+            ..CursorLimits::default()
+        };
+        let reader = Reader::unpinned(&log, Some(position), limits);
+        reader.feed.lock().watch_tail = true;
+        Self {
+            log,
+            position,
+            reader,
+            tail: None,
+        }
+    }
+
+    /// Blocks this thread until the record is there.
+    pub fn wait(self) -> Result<Record> {
+        block_on(self)
+    }
+}
+
+impl Future for Read {
+    type Output = Result<Record>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<Record>> {
+        let this = self.get_mut();
+        if let Poll::Ready(result) = this.reader.poll_next(context) {
+            return Poll::Ready(result);
+        }
+        if this.reader.feed.lock().watch_tail {
+            return Poll::Pending;
+        }
+        let tail = this.tail.get_or_insert_with(|| this.log.tail());
+        match ready!(Pin::new(tail).poll(context))? {
+            tail if tail <= this.position => Poll::Ready(Err(Error::BeyondTail { tail })),
+            _ => Poll::Pending,
+        }
+    }
+}

@@ -1,0 +1,288 @@
+//! Which node to talk to, and when to try the next: what sessions and cursors have in common.
+//!
+//! A *round* tries every node once without progress. A pause follows it, and if the nodes that
+//! could be reached all gave the same reason, that reason is believed.
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::time::Duration;
+
+use crate::Error;
+use crate::wire::client::{Refusal, ToClient, ToNode};
+use crate::wire::{Position, VERSION, WireError};
+
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const MAX_PATIENCE_FACTOR: u32 = 8;
+/// How many nodes a timeout's message tells about.
+const NODES_NAMED: usize = 7;
+
+/// A client's side of a conversation, with no I/O. Times count from any fixed start.
+///
+/// After any input, call [`Machine::poll`] until it returns `None`, and again by the deadline.
+pub trait Machine {
+    /// Runs the timers, and tells the next thing to do.
+    fn poll(&mut self, now: Duration) -> Option<Action>;
+    /// A message came on the current connection.
+    fn handle_message(&mut self, now: Duration, message: ToClient);
+    /// The current connection could not be made, or has ended.
+    fn handle_disconnect(&mut self, now: Duration, miss: Miss);
+    /// Part of a large message moved, so the node is alive.
+    fn handle_transfer(&mut self, now: Duration);
+    /// When to poll again, if anything is waited for.
+    fn deadline(&self) -> Option<Duration>;
+}
+
+/// What a [`Machine`] asks of its driver. It has one connection at a time.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Connect to this one of [`Target::nodes`]. Messages may be sent at once.
+    Connect(usize),
+    /// Send this on the current connection.
+    Send(ToNode),
+    /// Close the current connection, if it is still open, and pass on nothing more from it.
+    Disconnect,
+}
+
+/// A log, and the nodes to reach it through.
+#[derive(Clone, Debug)]
+pub struct Target {
+    /// The cluster's name.
+    pub cluster: String,
+    /// The log's name.
+    pub log: String,
+    /// The names of the nodes. There is at least one.
+    pub nodes: Vec<String>,
+    /// Which of them to try first. The others follow in a random order.
+    pub first: Option<usize>,
+}
+
+/// Why a node was left.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Miss {
+    /// The connection could not be made, or broke, for this reason.
+    Unreachable(String),
+    /// The node said nothing in time.
+    Silent,
+    /// The node answered, but got nothing done in time.
+    Stalled,
+    /// The node ended the connection.
+    Refused(Refusal),
+    /// The node sent something that makes no sense.
+    Garbled(WireError),
+    /// The node does not have the records yet.
+    Behind,
+    /// The node has no good copy from the first position up to the second.
+    Damaged(Position, Position),
+    /// The embedded node is gone for good.
+    Stopped,
+}
+
+impl Miss {
+    /// The error to report if every reachable node misses in this way.
+    fn verdict(&self, node: &str) -> Option<Error> {
+        match self {
+            Self::Refused(Refusal::OtherCluster(_) | Refusal::OtherLog(_))
+            | Self::Garbled(WireError::Version(_)) => Some(Error::Mismatch {
+                node: node.to_owned(),
+                cause: self.to_string(),
+            }),
+            Self::Refused(Refusal::DiskFull) => Some(Error::DiskFull),
+            &Self::Damaged(from, to) => Some(Error::Damaged { from, to }),
+            Self::Stopped => Some(Error::Stopped),
+            _ => None,
+        }
+    }
+}
+
+impl fmt::Display for Miss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Unreachable(cause) => write!(f, "is unreachable: {cause}"),
+            Self::Silent => f.write_str("does not answer"),
+            Self::Stalled => f.write_str("is up, but may lack a majority"),
+            Self::Refused(Refusal::OtherCluster(name)) => {
+                write!(f, "belongs to another cluster, {name:?}")
+            }
+            Self::Refused(Refusal::OtherLog(name)) => {
+                write!(f, "serves another log, {name:?}, on that port")
+            }
+            Self::Refused(Refusal::Malformed) => f.write_str("did not understand the client"),
+            Self::Refused(Refusal::TooManyConnections) => f.write_str("has too many connections"),
+            Self::Refused(Refusal::Unavailable) => f.write_str("takes no requests now"),
+            Self::Refused(Refusal::DiskFull) => f.write_str("reports a full disk"),
+            Self::Garbled(WireError::Version(version)) => {
+                write!(f, "speaks wire format version {version}, not {VERSION}")
+            }
+            Self::Garbled(error) => write!(f, "sent a bad answer: {error}"),
+            Self::Behind => f.write_str("is behind or cut off"),
+            Self::Damaged(from, to) => write!(f, "has damage from position {from} up to {to}"),
+            Self::Stopped => f.write_str("has stopped"),
+        }
+    }
+}
+
+/// The state of failover.
+#[derive(Debug)]
+pub struct Route {
+    target: Target,
+    /// The nodes in the order to try them. The current one is in front.
+    order: VecDeque<usize>,
+    actions: VecDeque<Action>,
+    connected: bool,
+    /// Whether the current node has said anything.
+    heard: bool,
+    /// Since when the current node has kept us waiting.
+    waiting_since: Option<Duration>,
+    connect_at: Duration,
+    /// The latest miss of each node since the last progress, oldest first.
+    misses: VecDeque<(usize, Miss)>,
+    missed_in_round: usize,
+    pause: Duration,
+    patience_factor: u32,
+}
+
+impl Route {
+    /// Starts without a connection.
+    pub fn new(target: Target, random: &mut fastrand::Rng) -> Self {
+        let mut order: Vec<_> = (0..target.nodes.len()).collect();
+        random.shuffle(&mut order);
+        order.sort_by_key(|&node| Some(node) != target.first);
+        Self {
+            target,
+            order: order.into(),
+            actions: VecDeque::new(),
+            connected: false,
+            heard: false,
+            waiting_since: None,
+            connect_at: Duration::ZERO,
+            misses: VecDeque::new(),
+            missed_in_round: 0,
+            pause: FIRST_PAUSE,
+            patience_factor: 1,
+        }
+    }
+
+    /// Whether there is a current connection.
+    pub fn is_connected(&self) -> bool {
+        self.connected
+    }
+
+    /// Whether the current node has answered on this connection.
+    pub fn has_answered(&self) -> bool {
+        self.connected && self.heard
+    }
+
+    /// Opens a connection if the owner is `busy` and needs one, and tells the next thing to do.
+    pub fn poll(&mut self, now: Duration, busy: bool) -> Option<Action> {
+        if busy && !self.connected && now >= self.connect_at {
+            let (cluster, log) = (self.target.cluster.clone(), self.target.log.clone());
+            let hello = Action::Send(ToNode::Hello { cluster, log });
+            self.actions.extend([Action::Connect(self.order[0]), hello]);
+            (self.connected, self.heard) = (true, false);
+        }
+        self.waiting_since = (busy && self.connected).then(|| self.waiting_since.unwrap_or(now));
+        self.actions.pop_front()
+    }
+
+    /// When a busy owner must poll again, if it gives each node `patience`.
+    pub fn deadline(&self, patience: Duration) -> Duration {
+        match self.waiting_since {
+            Some(since) => since.saturating_add(patience.saturating_mul(self.patience_factor)),
+            None => self.connect_at,
+        }
+    }
+
+    /// The miss to charge the current node with, if it has used up its time.
+    pub fn overdue(&self, now: Duration, patience: Duration) -> Option<Miss> {
+        (self.waiting_since.is_some() && now >= self.deadline(patience)).then(|| self.lateness())
+    }
+
+    fn lateness(&self) -> Miss {
+        if self.heard {
+            Miss::Stalled
+        } else {
+            Miss::Silent
+        }
+    }
+
+    /// The current node said something.
+    pub fn hear(&mut self) {
+        self.heard = true;
+    }
+
+    /// Gives the current node its time anew.
+    pub fn extend(&mut self, now: Duration) {
+        self.waiting_since = self.waiting_since.map(|_| now);
+    }
+
+    /// Something got done: forgets all misses.
+    pub fn progress(&mut self) {
+        self.waiting_since = None;
+        self.misses.clear();
+        self.missed_in_round = 0;
+        self.pause = FIRST_PAUSE;
+        self.patience_factor = 1;
+    }
+
+    /// Ends the connection, and holds nothing against the node.
+    pub fn close(&mut self) {
+        if std::mem::take(&mut self.connected) {
+            self.actions.push_back(Action::Disconnect);
+        }
+        self.waiting_since = None;
+    }
+
+    /// Moves on to the next node. At the end of a round, returns what the nodes agree on.
+    pub fn miss(&mut self, now: Duration, miss: Miss) -> Option<Error> {
+        self.close();
+        if self.misses.len() == self.order.len() {
+            self.misses.pop_front();
+        }
+        self.misses.push_back((self.order[0], miss));
+        self.order.rotate_left(1);
+        self.missed_in_round = (self.missed_in_round + 1) % self.order.len();
+        if self.missed_in_round > 0 {
+            return None;
+        }
+        self.connect_at = now + self.pause;
+        self.pause = LONGEST_PAUSE.min(self.pause * 2);
+        // Dead ports say nothing about how long a live node needs.
+        let late = |(_, miss): &(_, Miss)| matches!(miss, Miss::Silent | Miss::Stalled);
+        if self.misses.iter().any(late) {
+            self.patience_factor = MAX_PATIENCE_FACTOR.min(self.patience_factor * 2);
+        }
+        self.verdict()
+    }
+
+    fn verdict(&self) -> Option<Error> {
+        let mut verdicts = (self.misses.iter())
+            .filter(|(_, miss)| !matches!(miss, Miss::Unreachable(_) | Miss::Silent))
+            .map(|(node, miss)| miss.verdict(&self.target.nodes[*node]));
+        let first = verdicts.next()??;
+        let kind = std::mem::discriminant(&first);
+        verdicts
+            .all(|other| other.is_some_and(|other| std::mem::discriminant(&other) == kind))
+            .then_some(first)
+    }
+
+    /// Gives up after `waited`: starts afresh at the next node, and tells what was seen.
+    pub fn time_out(&mut self, now: Duration, waited: Duration) -> Error {
+        let current = self.order[0];
+        if self.connected && self.misses.iter().all(|(node, _)| *node != current) {
+            self.miss(now, self.lateness());
+        }
+        let damage = self.misses.iter().find_map(|(_, miss)| match *miss {
+            Miss::Damaged(from, to) => Some(Error::Damaged { from, to }),
+            _ => None,
+        });
+        let mut seen: Vec<_> = (self.misses.iter().take(NODES_NAMED))
+            .map(|(node, miss)| format!("node {} {miss}", self.target.nodes[*node]))
+            .collect();
+        seen.sort();
+        let cause = seen.join("; ");
+        self.close();
+        self.progress();
+        damage.unwrap_or(Error::Timeout { waited, cause })
+    }
+}

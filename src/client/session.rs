@@ -1,0 +1,627 @@
+//! One client's requests to one log: packing, pipelining, retries and their results. No I/O.
+//!
+//! Exactly-once delivery and the order of a client's records rest on these rules:
+//!
+//! - Once sent, a request keeps its number, stamp and records.
+//! - A request is kept until its outcome, and every connection gets all kept requests in order,
+//!   so no stream holds a gap in the session.
+//! - A request that was acknowledged as durable is never given up on. A later one could overtake
+//!   it, and delivery would then drop it as a repeat.
+//! - A request is reported as not written only if no copy of it can still be delivered.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+
+use super::route::{Action, Machine, Miss, Route, Target};
+use crate::wire::client::{ToClient, ToNode};
+use crate::wire::request::{
+    Ack, Append, Command, Condition, MAX_RECORD_BYTES, MAX_RECORDS, Outcome, Request, put_record,
+};
+use crate::wire::{Ordinal, Position, SessionId};
+use crate::{Error, Result};
+
+/// What a request costs besides its records, when the backlog is weighed.
+const REQUEST_OVERHEAD_BYTES: usize = 256;
+const SPARE_BUFFERS: usize = 16;
+
+/// The sizes and times of a session.
+#[derive(Clone, Debug)]
+pub struct SessionLimits {
+    /// A request takes no more appends once it has this many bytes. At most 1 MiB.
+    pub pack_bytes: usize,
+    /// The most bytes sent without an outcome, unless they are one request.
+    pub flight_bytes: usize,
+    /// A request that could take more appends waits while this many are unanswered. At least 1.
+    pub eager_requests: usize,
+    /// With fewer bytes than this still to send, the session has room.
+    pub backlog_bytes: usize,
+    /// An older stamp is refreshed before a new request takes it.
+    pub stamp_age: Duration,
+    /// How long a node may make no progress before the next is tried.
+    pub patience: Duration,
+    /// How much longer it may take for each MiB in the oldest request.
+    pub patience_per_mib: Duration,
+    /// How long all nodes may make no progress before the open requests fail.
+    pub timeout: Duration,
+}
+
+impl Default for SessionLimits {
+    fn default() -> Self {
+        Self {
+            pack_bytes: 64 << 10,
+            flight_bytes: 8 << 20,
+            eager_requests: 4,
+            backlog_bytes: 1 << 20,
+            stamp_age: Duration::from_secs(1),
+            patience: Duration::from_millis(750),
+            patience_per_mib: Duration::from_millis(250),
+            timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+/// The records of an atomic append, encoded and within the limits.
+#[derive(Debug)]
+pub struct Atomic {
+    body: BytesMut,
+    count: u32,
+}
+
+impl Atomic {
+    /// Copies the records, and stops at the first that passes a limit.
+    pub fn new(records: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<Self> {
+        let (mut body, mut count, mut bytes) = (BytesMut::new(), 0, 0);
+        for record in records {
+            let record = record.as_ref();
+            bytes += record.len();
+            count += 1;
+            if bytes > MAX_RECORD_BYTES {
+                return Err(Error::TooLarge { bytes });
+            }
+            if count as usize > MAX_RECORDS {
+                return Err(Error::TooManyRecords);
+            }
+            put_record(&mut body, record);
+        }
+        Ok(Self { body, count })
+    }
+}
+
+/// A call that takes a request of its own.
+#[derive(Debug)]
+pub enum Call {
+    /// Append all of the records or none.
+    Append {
+        /// The records.
+        records: Atomic,
+        /// The position that the first must get.
+        expected: Option<Position>,
+        /// The fenced writer's epoch.
+        epoch: Option<u64>,
+    },
+    /// Tell the next position.
+    Tail,
+    /// Let go of the records below a position.
+    Trim(Position),
+    /// Start a new epoch.
+    Fence,
+}
+
+/// Where a call went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ticket {
+    /// Its request.
+    pub seq: u64,
+    /// How many records are before its own in the request.
+    pub index: u32,
+    /// How soon to poll.
+    pub urgency: Urgency,
+}
+
+/// How soon a session needs polling after a call. Polling sooner is always right.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Urgency {
+    /// At once: waiting gains nothing.
+    Now,
+    /// Shortly. The appends that come until then share the request.
+    Soon,
+    /// No sooner than before.
+    Unchanged,
+}
+
+/// The result of a request. There is one for each, in the order of the calls.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Completion {
+    /// The request.
+    pub seq: u64,
+    /// The position of an append's first record, the tail, the first position kept by a trim, or
+    /// a fence's epoch. For a durable append it means nothing.
+    pub result: Result<u64>,
+}
+
+#[derive(Debug)]
+enum Body {
+    /// Takes more appends of the same kind.
+    Open(BytesMut),
+    Closed(Bytes),
+}
+
+impl Body {
+    fn close(&mut self) -> Bytes {
+        let bytes = match self {
+            Self::Open(buffer) => std::mem::take(buffer).freeze(),
+            Self::Closed(bytes) => return bytes.clone(),
+        };
+        *self = Self::Closed(bytes.clone());
+        bytes
+    }
+}
+
+#[derive(Debug)]
+struct Entry {
+    seq: u64,
+    command: Command,
+    body: Body,
+    /// Set at the first send.
+    stamp: Option<Ordinal>,
+    /// Transmissions that a node may have taken.
+    copies: u32,
+    /// What to tell the caller, once it is known.
+    result: Option<Result<u64>>,
+    has_outcome: bool,
+}
+
+impl Entry {
+    fn len(&self) -> usize {
+        match self.command {
+            Command::Append(append) => append.len as usize,
+            _ => 0,
+        }
+    }
+
+    fn condition_mut(&mut self) -> Option<&mut Condition> {
+        match &mut self.command {
+            Command::Append(append) => append.condition.as_mut(),
+            _ => None,
+        }
+    }
+
+    /// The failure to report while `copies` transmissions are unaccounted for.
+    fn failure(&self, error: Error, copies: u32) -> Result<u64> {
+        let harmless = copies == 0 || self.command == Command::Tail;
+        Err(if harmless {
+            error
+        } else {
+            error.into_unknown()
+        })
+    }
+
+    fn interpret(&self, outcome: Outcome) -> Result<u64> {
+        match outcome {
+            Outcome::Appended(at) | Outcome::Tail(at) | Outcome::Trimmed(at) => Ok(at.0),
+            Outcome::Epoch(epoch) => Ok(epoch),
+            Outcome::Conflict(tail) => Err(Error::Conflict { tail }),
+            Outcome::Fenced => Err(Error::Fenced),
+            Outcome::BeyondTail(tail) => Err(Error::BeyondTail { tail }),
+            Outcome::Expired => self.failure(Error::Expired, self.copies - 1),
+        }
+    }
+}
+
+/// Conditional appends that are each pipelined behind the one before.
+#[derive(Clone, Copy, Debug)]
+struct Chain {
+    first: u64,
+    last: u64,
+}
+
+/// What holds for the current connection only.
+#[derive(Debug, Default)]
+struct Flight {
+    /// 0 until the node's welcome.
+    window: usize,
+    /// How many of the entries, from the front, were sent.
+    sent: usize,
+    bytes: usize,
+    pinged: bool,
+}
+
+/// A session. Make calls, drive it as a [`Machine`], and take the completions after each poll.
+#[derive(Debug)]
+pub struct Session {
+    id: SessionId,
+    limits: SessionLimits,
+    route: Route,
+    flight: Flight,
+    next_seq: u64,
+    /// The kept requests, by number.
+    entries: VecDeque<Entry>,
+    /// How many of them, from the front, have their completion.
+    reported: usize,
+    completions: VecDeque<Completion>,
+    /// The weight of the requests that were never sent.
+    backlog_bytes: usize,
+    chain: Option<Chain>,
+    stamp: Ordinal,
+    stamped_at: Duration,
+    /// Since when a caller has waited without progress.
+    waiting_since: Option<Duration>,
+    spare: Vec<BytesMut>,
+}
+
+impl Session {
+    /// A session that connects at its first call. The seed must be random: it names the session.
+    pub fn new(target: Target, limits: SessionLimits, seed: u64) -> Self {
+        let mut random = fastrand::Rng::with_seed(seed);
+        Self {
+            id: SessionId(random.u64(1..)),
+            limits,
+            route: Route::new(target, &mut random),
+            flight: Flight::default(),
+            next_seq: 1,
+            entries: VecDeque::new(),
+            reported: 0,
+            completions: VecDeque::new(),
+            backlog_bytes: 0,
+            chain: None,
+            stamp: 0,
+            stamped_at: Duration::ZERO,
+            waiting_since: None,
+            spare: Vec::new(),
+        }
+    }
+
+    /// Queues a record of at most [`MAX_RECORD_BYTES`], with those before it if it can.
+    #[inline]
+    pub fn append(&mut self, record: &[u8], ack: Ack, epoch: Option<u64>) -> Ticket {
+        let pack_bytes = self.limits.pack_bytes;
+        if let Some(entry) = self.entries.back_mut()
+            && let (Body::Open(body), Command::Append(append)) =
+                (&mut entry.body, &mut entry.command)
+            && (append.ack, append.epoch) == (ack, epoch)
+            && record.len() < pack_bytes
+        {
+            put_record(body, record);
+            self.backlog_bytes += body.len() - append.len as usize;
+            append.len = body.len() as u32;
+            append.count += 1;
+            let mut urgency = Urgency::Unchanged;
+            if body.len() >= pack_bytes {
+                entry.body.close();
+                urgency = Urgency::Now;
+            }
+            return Ticket {
+                seq: entry.seq,
+                index: append.count - 1,
+                urgency,
+            };
+        }
+        self.start_append(record, ack, epoch)
+    }
+
+    fn start_append(&mut self, record: &[u8], ack: Ack, epoch: Option<u64>) -> Ticket {
+        let mut body = self.spare.pop().unwrap_or_default();
+        body.reserve(record.len() + size_of::<u32>());
+        put_record(&mut body, record);
+        let command = Command::Append(Append {
+            count: 1,
+            len: body.len() as u32,
+            ack,
+            condition: None,
+            epoch,
+        });
+        if body.len() < self.limits.pack_bytes {
+            self.push(command, Body::Open(body))
+        } else {
+            self.push(command, Body::Closed(body.freeze()))
+        }
+    }
+
+    /// Queues a call as a request of its own.
+    pub fn submit(&mut self, call: Call) -> Ticket {
+        let (command, body) = match call {
+            Call::Append {
+                records,
+                expected,
+                epoch,
+            } => {
+                let append = Append {
+                    count: records.count,
+                    len: records.body.len() as u32,
+                    ack: Ack::Ordered,
+                    condition: expected.map(|tail| self.extend_chain(tail)),
+                    epoch,
+                };
+                (Command::Append(append), records.body.freeze())
+            }
+            Call::Tail => (Command::Tail, Bytes::new()),
+            Call::Trim(before) => (Command::Trim(before), Bytes::new()),
+            Call::Fence => (Command::Fence, Bytes::new()),
+        };
+        self.push(command, Body::Closed(body))
+    }
+
+    fn extend_chain(&mut self, tail: Position) -> Condition {
+        let after = self.chain.map(|chain| chain.last);
+        let last = self.next_seq;
+        let first = self.chain.map_or(last, |chain| chain.first);
+        self.chain = Some(Chain { first, last });
+        Condition { tail, after }
+    }
+
+    fn push(&mut self, command: Command, body: Body) -> Ticket {
+        let mut closed = matches!(body, Body::Closed(_));
+        if let Some(last) = self.entries.back_mut()
+            && matches!(last.body, Body::Open(_))
+        {
+            last.body.close();
+            closed = true;
+        }
+        let entry = Entry {
+            seq: self.next_seq,
+            command,
+            body,
+            stamp: None,
+            copies: 0,
+            result: None,
+            has_outcome: false,
+        };
+        let ticket = Ticket {
+            seq: entry.seq,
+            index: 0,
+            urgency: if closed { Urgency::Now } else { self.pace() },
+        };
+        self.next_seq += 1;
+        self.backlog_bytes += entry.len() + REQUEST_OVERHEAD_BYTES;
+        self.entries.push_back(entry);
+        ticket
+    }
+
+    /// When to send a request that could take more appends: the whole batching policy.
+    fn pace(&self) -> Urgency {
+        match self.flight.sent.saturating_sub(self.reported) {
+            0 => Urgency::Now,
+            unanswered if unanswered < self.limits.eager_requests => Urgency::Soon,
+            _ => Urgency::Unchanged,
+        }
+    }
+
+    /// The next result.
+    pub fn pop_completion(&mut self) -> Option<Completion> {
+        self.completions.pop_front()
+    }
+
+    /// Whether little is waiting to be sent.
+    pub fn has_room(&self) -> bool {
+        self.backlog_bytes < self.limits.backlog_bytes
+    }
+
+    fn next_message(&mut self, now: Duration) -> Option<ToNode> {
+        while self.entries.get(self.flight.sent)?.has_outcome {
+            self.flight.bytes += self.entries[self.flight.sent].len();
+            self.flight.sent += 1;
+        }
+        let gathering = self.pace() == Urgency::Unchanged;
+        let first_open = self.entries[0].seq;
+        let (flight, limits) = (&mut self.flight, &self.limits);
+        let entry = &mut self.entries[flight.sent];
+        let fits = flight.sent == 0 || flight.bytes + entry.len() <= limits.flight_bytes;
+        let open = matches!(entry.body, Body::Open(_));
+        if flight.sent >= flight.window || !fits || (open && gathering) {
+            return None;
+        }
+        if entry.stamp.is_none() {
+            if now.saturating_sub(self.stamped_at) > limits.stamp_age {
+                return (!std::mem::replace(&mut flight.pinged, true)).then_some(ToNode::Ping);
+            }
+            self.backlog_bytes -= entry.len() + REQUEST_OVERHEAD_BYTES;
+        }
+        entry.copies += 1;
+        flight.sent += 1;
+        flight.bytes += entry.len();
+        let request = Request {
+            session: self.id,
+            seq: entry.seq,
+            first_open,
+            stamp: *entry.stamp.get_or_insert(self.stamp),
+            command: entry.command,
+        };
+        Some(ToNode::Request(request, entry.body.close()))
+    }
+
+    /// The place of a request that was sent on this connection and has no outcome.
+    fn in_flight(&self, seq: u64) -> Option<usize> {
+        let found = self.entries.binary_search_by_key(&seq, |entry| entry.seq);
+        (found.ok()).filter(|&at| at < self.flight.sent && !self.entries[at].has_outcome)
+    }
+
+    fn handle_durable(&mut self, seq: u64) {
+        let Some(at) = self.in_flight(seq) else {
+            return;
+        };
+        let entry = &mut self.entries[at];
+        if let Command::Append(append) = &mut entry.command
+            && append.ack == Ack::Durable
+        {
+            append.ack = Ack::Given;
+            entry.result = Some(Ok(0));
+            self.progress();
+        }
+    }
+
+    fn handle_outcome(&mut self, seq: u64, outcome: Outcome) {
+        let Some(at) = self.in_flight(seq) else {
+            return;
+        };
+        let entry = &mut self.entries[at];
+        entry.has_outcome = true;
+        if entry.result.is_none() {
+            entry.result = Some(entry.interpret(outcome));
+        }
+        if entry.condition_mut().is_some() {
+            self.end_conditional(at, matches!(outcome, Outcome::Appended(_)));
+        }
+        self.progress();
+    }
+
+    fn end_conditional(&mut self, at: usize, succeeded: bool) {
+        let seq = self.entries[at].seq;
+        self.chain
+            .take_if(|chain| seq == chain.last || (!succeeded && seq >= chain.first));
+        let mut later = self.entries.range_mut(at + 1..);
+        let successor = later.find_map(|entry| Some((entry.stamp, entry.condition_mut()?)));
+        if succeeded && let Some((None, condition)) = successor {
+            condition.after.take_if(|after| *after == seq);
+        }
+    }
+
+    /// Reports the results that are next in order, and lets go of what is finished.
+    fn progress(&mut self) {
+        self.route.progress();
+        self.waiting_since = None;
+        self.report();
+        while self.entries.front().is_some_and(|entry| entry.has_outcome) {
+            let entry = self.entries.pop_front().expect("it is there");
+            self.reported -= 1;
+            if self.flight.sent > 0 {
+                self.flight.sent -= 1;
+                self.flight.bytes -= entry.len();
+            }
+            self.recycle(entry.body);
+        }
+    }
+
+    fn report(&mut self) {
+        while let Some(entry) = self.entries.get(self.reported)
+            && let Some(result) = entry.result.clone()
+        {
+            let seq = entry.seq;
+            self.completions.push_back(Completion { seq, result });
+            self.reported += 1;
+        }
+    }
+
+    fn recycle(&mut self, body: Body) {
+        if let Body::Closed(bytes) = body
+            && let Ok(mut buffer) = bytes.try_into_mut()
+            && (1..=4 * self.limits.pack_bytes).contains(&buffer.capacity())
+            && self.spare.len() < SPARE_BUFFERS
+        {
+            buffer.clear();
+            self.spare.push(buffer);
+        }
+    }
+
+    fn leave(&mut self, now: Duration, miss: Miss) {
+        self.flight = Flight::default();
+        if self.entries.is_empty() {
+            self.route.close();
+        } else if let Some(error) = self.route.miss(now, miss) {
+            self.give_up(&error);
+        }
+    }
+
+    /// Fails and drops the requests without a result. A full disk fails only the appends.
+    fn give_up(&mut self, error: &Error) {
+        self.flight = Flight::default();
+        self.chain = None;
+        for entry in &mut self.entries {
+            let spared = *error == Error::DiskFull && !matches!(entry.command, Command::Append(_));
+            if entry.result.is_none() && !spared {
+                entry.result = Some(entry.failure(error.clone(), entry.copies));
+                entry.has_outcome = true;
+                entry.body = Body::Closed(Bytes::new());
+                if entry.stamp.is_none() {
+                    self.backlog_bytes -= entry.len() + REQUEST_OVERHEAD_BYTES;
+                }
+            }
+        }
+        self.report();
+        // A failure behind a spared request keeps its place until it can be reported.
+        let unreported = self.entries.split_off(self.reported);
+        let dead = *error == Error::Stopped;
+        self.entries.retain(|entry| !entry.has_outcome && !dead);
+        self.reported = self.entries.len();
+        self.entries.extend(unreported);
+    }
+
+    fn patience(&self) -> Duration {
+        let mib = self.entries.front().map_or(0, |entry| entry.len() >> 20);
+        self.limits.patience + self.limits.patience_per_mib * mib as u32
+    }
+
+    fn timeout_at(&self) -> Option<Duration> {
+        self.waiting_since?.checked_add(self.limits.timeout)
+    }
+
+    fn hear_stamp(&mut self, now: Duration, stamp: Ordinal) {
+        self.stamp = self.stamp.max(stamp);
+        self.stamped_at = now;
+    }
+}
+
+impl Machine for Session {
+    fn poll(&mut self, now: Duration) -> Option<Action> {
+        if self.timeout_at().is_some_and(|at| now >= at) {
+            let error = self.route.time_out(now, self.limits.timeout);
+            self.give_up(&error);
+        } else if let Some(miss) = self.route.overdue(now, self.patience()) {
+            self.leave(now, miss);
+        }
+        let awaited = self.reported < self.entries.len();
+        self.waiting_since = awaited.then(|| self.waiting_since.unwrap_or(now));
+        (self.route.poll(now, !self.entries.is_empty()))
+            .or_else(|| self.next_message(now).map(Action::Send))
+    }
+
+    fn handle_message(&mut self, now: Duration, message: ToClient) {
+        if !self.route.is_connected() {
+            return;
+        }
+        self.route.hear();
+        match message {
+            ToClient::Welcome { stamp, window } => {
+                self.hear_stamp(now, stamp);
+                self.flight.window = window as usize;
+                self.flight.pinged = false;
+            }
+            ToClient::Durable(seq) => self.handle_durable(seq),
+            ToClient::Outcome {
+                seq,
+                outcome,
+                stamp,
+            } => {
+                self.hear_stamp(now, stamp);
+                self.handle_outcome(seq, outcome);
+            }
+            ToClient::Refused { cause, taken } => {
+                let sent = self.entries.range_mut(..self.flight.sent);
+                for entry in sent.filter(|entry| entry.seq > taken && !entry.has_outcome) {
+                    entry.copies -= 1;
+                }
+                self.leave(now, Miss::Refused(cause));
+            }
+            ToClient::Records { .. } | ToClient::ReadEnd(_) => {
+                self.leave(now, Miss::Garbled(crate::wire::WireError::Malformed));
+            }
+        }
+    }
+
+    fn handle_disconnect(&mut self, now: Duration, miss: Miss) {
+        if self.route.is_connected() {
+            self.leave(now, miss);
+        }
+    }
+
+    fn handle_transfer(&mut self, now: Duration) {
+        // Not progress as far as the timeout goes: nodes without a majority take bytes too.
+        self.route.extend(now);
+    }
+
+    fn deadline(&self) -> Option<Duration> {
+        let route = (!self.entries.is_empty()).then(|| self.route.deadline(self.patience()));
+        route.into_iter().chain(self.timeout_at()).min()
+    }
+}
