@@ -7,6 +7,7 @@ from .cluster import Cluster, Node, NodeSpec, binary
 from .disk import Disk
 from .host import Counters, Host
 from .lab import Lab, why_unavailable
+from .ssh import Ssh
 from .system import LabError, wait_until
 from .workload import Writer, check_history
 
@@ -19,6 +20,7 @@ __all__ = [
     "LabError",
     "Node",
     "NodeSpec",
+    "Ssh",
     "Writer",
     "binary",
     "check_history",

@@ -1,0 +1,32 @@
+---
+- name: Describe each node
+  ansible.builtin.import_tasks: describe.yml
+  when: htp_is_node
+
+- name: Require every node in this run
+  ansible.builtin.assert:
+    that: groups.htp_nodes | map('extract', hostvars) | rejectattr('htp_node', 'defined') | length == 0
+    fail_msg: The cluster file lists every node, so deploy needs them all. Run it without --limit.
+    quiet: true
+
+- name: Make the directories
+  ansible.builtin.file:
+    path: "{{ item }}"
+    state: directory
+    mode: "0755"
+  loop: ["{{ htp_bin_dir }}", "{{ htp_config_dir }}"]
+
+- name: Install the programs
+  ansible.builtin.copy:
+    src: "{{ htp_build_dir }}/{{ item }}"
+    dest: "{{ htp_bin_dir }}/{{ item }}"
+    mode: "0755"
+  loop: [htp, htp-bench]
+  notify: Ask for a restart
+
+- name: Install the cluster file
+  ansible.builtin.template:
+    src: cluster.toml.j2
+    dest: "{{ htp_config }}"
+    mode: "0644"
+  notify: Ask for a restart

@@ -1,0 +1,35 @@
+---
+- name: Look for the unit
+  ansible.builtin.stat:
+    path: "{{ htp_unit }}"
+  register: htp_unit_file
+
+- name: Stop the node
+  ansible.builtin.import_tasks: stop.yml
+  when: htp_unit_file.stat.exists
+
+- name: Disable the service
+  ansible.builtin.systemd_service:
+    name: htp
+    enabled: false
+  when: htp_unit_file.stat.exists and htp_service_manager == 'systemd'
+
+- name: Remove the unit, the programs and the cluster file
+  ansible.builtin.file:
+    path: "{{ item }}"
+    state: absent
+  loop: ["{{ htp_unit }}", "{{ htp_program }}", "{{ htp_bin_dir }}/htp-bench", "{{ htp_config }}"]
+
+- name: Delete the data, if asked
+  when: htp_is_node and htp_delete_data | bool
+  block:
+    - name: Delete the data directory
+      ansible.builtin.file:
+        path: "{{ item }}"
+        state: absent
+      loop: ["{{ htp_data_dir }}", "{{ htp_initialised_mark }}"]
+
+    - name: Remove the user that owned it
+      ansible.builtin.user:
+        name: "{{ htp_user }}"
+        state: absent

@@ -1,0 +1,13 @@
+---
+# The sweep is every size with every window. A window counts the records in flight on one load host.
+htp_bench_sizes: [128, 1024]
+htp_bench_windows: [1, 256, 4000]
+# Records per second on one load host. If given, these replace the windows, for an open loop.
+htp_bench_rates: []
+htp_bench_ack: ordered
+htp_bench_duration: 10s
+htp_bench_warmup: 1s
+htp_bench_log: ""
+htp_bench_timeout_seconds: 3600
+# On the controller. Each run makes a directory in it, named for the time.
+htp_bench_results: "{{ playbook_dir }}/results"
