@@ -13,6 +13,7 @@ Start = Callable[..., Cluster]
 MIB = 1 << 20
 
 both_transports = pytest.mark.parametrize("multicast", [True, False], ids=["multicast", "unicast"])
+both_threadings = pytest.mark.parametrize("pinned", [False, True], ids=["one-thread", "pinned"])
 
 
 def cannot_run(reason: str) -> NoReturn:
@@ -33,10 +34,12 @@ def need_tool(tool: str, package: str) -> str:
     return shutil.which(tool) or cannot_run(f"{tool} is missing; install {package}")
 
 
-def write_to(cluster: Cluster, nodes: Sequence[Node], ack: str = "ordered") -> list[Writer]:
+def write_to(
+    cluster: Cluster, nodes: Sequence[Node], name: str = "w", ack: str = "ordered"
+) -> list[Writer]:
     """A running writer on each of these nodes."""
     writers = [
-        Writer(f"{ack}-{n.name}", cluster.command("append", "--node", n.name, "--ack", ack))
+        Writer(f"{name}-{n.name}", cluster.command("append", "--node", n.name, "--ack", ack))
         for n in nodes
     ]
     progress(writers)

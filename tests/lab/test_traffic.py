@@ -1,0 +1,73 @@
+"""Where the bytes go, by the kernel's interface counters, and what an idle cluster costs."""
+
+import time
+
+from htlab import Cluster, Counters, NodeSpec, wait_until
+from support import Start, both_threadings, check_copies, filler
+
+RECORDS = 20_000
+PAYLOAD = RECORDS * 1024
+
+
+def counters(cluster: Cluster) -> dict[str, Counters]:
+    return {node.name: node.host.counters() for node in cluster.nodes}
+
+
+def since(cluster: Cluster, before: dict[str, Counters]) -> dict[str, Counters]:
+    return {name: now - before[name] for name, now in counters(cluster).items()}
+
+
+def test_an_origin_sends_its_payload_once_and_sequencers_never_see_it(start: Start) -> None:
+    disseminators = [NodeSpec(f"d{n}", ("disseminator",)) for n in range(5)]
+    sequencers = [NodeSpec(f"s{n}", ("sequencer",)) for n in range(3)]
+    cluster = start([*disseminators, *sequencers, NodeSpec("learner", ("learner",))])
+    for node in cluster.nodes:
+        node.host.set_offload(False)  # So that every datagram's headers are counted.
+
+    before = counters(cluster)
+    cluster.htp("append", "--node", "d0", stdin=filler(RECORDS))
+    holders = [node for node in cluster.nodes if node.spec.holds_records]
+    wait_until(lambda: all(node.tail() == RECORDS for node in holders), "every copy")
+    moved = since(cluster, before)
+
+    origin = moved["d0"].tx_bytes / PAYLOAD
+    sequencer = max(moved[s.name].rx_bytes + moved[s.name].tx_bytes for s in sequencers) / PAYLOAD
+    print(f"of the payload: the origin sent {origin:.3f}, a sequencer moved {sequencer:.4f}")
+    assert 1 < origin < 1.3
+    assert sequencer < 0.05
+    check_copies(cluster, [])
+
+
+def test_a_learner_gets_only_the_bytes_of_its_logs(start: Start) -> None:
+    logs = [{"name": "wanted", "multicast": "239.77.1.9:7590"}, {"name": "other"}]
+    cluster = start(["a", "b", "c", NodeSpec("learner", ("learner",), ("wanted",))], logs=logs)
+    learner = cluster["learner"]
+    wanted = filler(1000)
+
+    before = learner.host.counters(lan=1)
+    cluster.htp("append", "--log", "other", stdin=filler(RECORDS))
+    cluster.htp("append", "--log", "wanted", stdin=wanted)
+    wait_until(lambda: learner.tail("wanted") == 1000, "the learner's copy")
+    received = (learner.host.counters(lan=1) - before).rx_bytes
+
+    assert len(wanted) <= received < len(wanted) + PAYLOAD / 20
+    assert cluster.htp("read", "--log", "wanted", "--node", "learner").stdout == wanted
+    refused = cluster.htp("read", "--log", "other", "--node", "learner", check=False)
+    assert refused.returncode != 0
+    assert b"other" in refused.stderr
+
+
+@both_threadings
+def test_an_idle_cluster_uses_under_two_percent_of_a_core(start: Start, pinned: bool) -> None:
+    cluster = start(pinned=pinned)
+    cluster.htp("append", stdin=filler(100))
+    time.sleep(1)  # Start-up work, such as preparing the next segment, is not idling.
+
+    def used() -> float:
+        return sum(node.cpu_seconds() for node in cluster.nodes)
+
+    began, before = time.monotonic(), used()
+    time.sleep(4)
+    share = (used() - before) / (time.monotonic() - began)
+    print(f"three idle nodes use {share:.2%} of a core")
+    assert share < 0.02
