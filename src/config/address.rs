@@ -50,6 +50,22 @@ impl Address {
         self.port
     }
 
+    /// The host's name or number, without the port.
+    pub fn host(&self) -> String {
+        match &self.host {
+            Host::Ip(ip) => ip.to_string(),
+            Host::Name(name) => name.clone(),
+        }
+    }
+
+    /// Whether the host is written as a loopback address or as `localhost`.
+    pub fn is_loopback(&self) -> bool {
+        self.clone()
+            .canonical()
+            .ip()
+            .is_some_and(|ip| ip.is_loopback())
+    }
+
     /// The host, where it is written as a number.
     pub(super) fn ip(&self) -> Option<IpAddr> {
         match self.host {

@@ -193,6 +193,8 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
         ("\"wal\"", "\"..\"", 9, "cannot name a log"),
         ("\"wal\"", "\"\"", 9, "cannot name a log"),
         ("\"wal\"", "\"AUDIT\"", 13, "repeats line 9"),
+        ("\"wal\"", "\"журнал\"", 9, "ASCII letters"),
+        ("retain =", "retain\u{a0}=", 10, "non-breaking"),
         ("retain", "retian", 10, "unknown key `retian`"),
         ("100GiB", "100G", 10, "write GB or GiB"),
         ("100GiB", "1,5GiB", 10, "has a comma"),
@@ -285,6 +287,7 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
             "can choose its `logs`",
         ),
         ("[\"audit\"]", "[\"audits\"]", 39, "its logs are audit, wal"),
+        ("9000", "\"9000\"", 42, "expected a whole number"),
         ("9000", "90000", 42, "from 576 to 65535"),
         ("32MiB", "1MiB", 43, "from 16MiB to 1GiB"),
     ];
