@@ -90,6 +90,12 @@ pub enum Error {
     /// The embedded node behind this handle has stopped.
     #[error("the embedded node has stopped")]
     Stopped,
+    /// A [`Replicated`](crate::Replicated) state machine applies no more records.
+    #[error("the state machine has halted: {cause}")]
+    Halted {
+        /// The machine's own error, or what else ended it.
+        cause: String,
+    },
     /// The request was sent, and what became of it is not known. Read the log to find out.
     #[error("the outcome is unknown, and the request may still take effect: {cause}")]
     OutcomeUnknown {

@@ -4,7 +4,10 @@ mod client;
 pub mod config;
 mod error;
 
-pub use client::{Client, Log, Next, Options, Pending, Read, Reader, Record, Writer};
+pub use client::{
+    Client, Log, Next, Options, Pending, Read, Reader, Record, Replicated, Reply, StateMachine,
+    Writer,
+};
 pub use config::{Config, ConfigError};
 pub use error::{Error, Result};
 pub use wire::Position;

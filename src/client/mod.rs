@@ -17,9 +17,12 @@ mod log;
 mod pending;
 mod reader;
 pub(crate) mod record;
+mod replicated;
 pub(crate) mod route;
 pub(crate) mod session;
 mod tcp;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
@@ -34,6 +37,7 @@ pub use log::{Log, Writer};
 pub use pending::Pending;
 pub use reader::{Next, Read, Reader};
 pub use record::Record;
+pub use replicated::{Replicated, Reply, StateMachine};
 use route::Target;
 use session::{Session, SessionLimits};
 

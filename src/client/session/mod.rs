@@ -9,206 +9,26 @@
 //!   it, and delivery would then drop it as a repeat.
 //! - A request is reported as not written only if no copy of it can still be delivered.
 
+mod call;
+mod entry;
+
 use std::collections::VecDeque;
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 
+pub use call::{Atomic, Call, Completion, SessionLimits, Ticket, Urgency};
+use entry::{Body, Entry};
+
 use super::route::{Action, Machine, Miss, Route, Target};
+use crate::Error;
 use crate::wire::client::{ToClient, ToNode};
-use crate::wire::request::{
-    Ack, Append, Command, Condition, MAX_RECORD_BYTES, MAX_RECORDS, Outcome, Request, put_record,
-};
-use crate::wire::{Ordinal, Position, SessionId};
-use crate::{Error, Result};
+use crate::wire::request::{Ack, Append, Command, Condition, Outcome, Request, put_record};
+use crate::wire::{Ordinal, Position, SessionId, WireError};
 
 /// What a request costs besides its records, when the backlog is weighed.
 const REQUEST_OVERHEAD_BYTES: usize = 256;
 const SPARE_BUFFERS: usize = 16;
-
-/// The sizes and times of a session.
-#[derive(Clone, Debug)]
-pub struct SessionLimits {
-    /// A request takes no more appends once it has this many bytes. At most 1 MiB.
-    pub pack_bytes: usize,
-    /// The most bytes sent without an outcome, unless they are one request.
-    pub flight_bytes: usize,
-    /// A request that could take more appends waits while this many are unanswered. At least 1.
-    pub eager_requests: usize,
-    /// With fewer bytes than this still to send, the session has room.
-    pub backlog_bytes: usize,
-    /// An older stamp is refreshed before a new request takes it.
-    pub stamp_age: Duration,
-    /// How long a node may make no progress before the next is tried.
-    pub patience: Duration,
-    /// How much longer it may take for each MiB in the oldest request.
-    pub patience_per_mib: Duration,
-    /// How long all nodes may make no progress before the open requests fail.
-    pub timeout: Duration,
-}
-
-impl Default for SessionLimits {
-    fn default() -> Self {
-        Self {
-            pack_bytes: 64 << 10,
-            flight_bytes: 8 << 20,
-            eager_requests: 4,
-            backlog_bytes: 1 << 20,
-            stamp_age: Duration::from_secs(1),
-            patience: Duration::from_millis(750),
-            patience_per_mib: Duration::from_millis(250),
-            timeout: Duration::from_secs(30),
-        }
-    }
-}
-
-/// The records of an atomic append, encoded and within the limits.
-#[derive(Debug)]
-pub struct Atomic {
-    body: BytesMut,
-    count: u32,
-}
-
-impl Atomic {
-    /// Copies the records, and stops at the first that passes a limit.
-    pub fn new(records: impl IntoIterator<Item: AsRef<[u8]>>) -> Result<Self> {
-        let (mut body, mut count, mut bytes) = (BytesMut::new(), 0, 0);
-        for record in records {
-            let record = record.as_ref();
-            bytes += record.len();
-            count += 1;
-            if bytes > MAX_RECORD_BYTES {
-                return Err(Error::TooLarge { bytes });
-            }
-            if count as usize > MAX_RECORDS {
-                return Err(Error::TooManyRecords);
-            }
-            put_record(&mut body, record);
-        }
-        Ok(Self { body, count })
-    }
-}
-
-/// A call that takes a request of its own.
-#[derive(Debug)]
-pub enum Call {
-    /// Append all of the records or none.
-    Append {
-        /// The records.
-        records: Atomic,
-        /// The position that the first must get.
-        expected: Option<Position>,
-        /// The fenced writer's epoch.
-        epoch: Option<u64>,
-    },
-    /// Tell the next position.
-    Tail,
-    /// Let go of the records below a position.
-    Trim(Position),
-    /// Start a new epoch.
-    Fence,
-}
-
-/// Where a call went.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Ticket {
-    /// Its request.
-    pub seq: u64,
-    /// How many records are before its own in the request.
-    pub index: u32,
-    /// How soon to poll.
-    pub urgency: Urgency,
-}
-
-/// How soon a session needs polling after a call. Polling sooner is always right.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Urgency {
-    /// At once: waiting gains nothing.
-    Now,
-    /// Shortly. The appends that come until then share the request.
-    Soon,
-    /// No sooner than before.
-    Unchanged,
-}
-
-/// The result of a request. There is one for each, in the order of the calls.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Completion {
-    /// The request.
-    pub seq: u64,
-    /// The position of an append's first record, the tail, the first position kept by a trim, or
-    /// a fence's epoch. For a durable append it means nothing.
-    pub result: Result<u64>,
-}
-
-#[derive(Debug)]
-enum Body {
-    /// Takes more appends of the same kind.
-    Open(BytesMut),
-    Closed(Bytes),
-}
-
-impl Body {
-    fn close(&mut self) -> Bytes {
-        let bytes = match self {
-            Self::Open(buffer) => std::mem::take(buffer).freeze(),
-            Self::Closed(bytes) => return bytes.clone(),
-        };
-        *self = Self::Closed(bytes.clone());
-        bytes
-    }
-}
-
-#[derive(Debug)]
-struct Entry {
-    seq: u64,
-    command: Command,
-    body: Body,
-    /// Set at the first send.
-    stamp: Option<Ordinal>,
-    /// Transmissions that a node may have taken.
-    copies: u32,
-    /// What to tell the caller, once it is known.
-    result: Option<Result<u64>>,
-    has_outcome: bool,
-}
-
-impl Entry {
-    fn len(&self) -> usize {
-        match self.command {
-            Command::Append(append) => append.len as usize,
-            _ => 0,
-        }
-    }
-
-    fn condition_mut(&mut self) -> Option<&mut Condition> {
-        match &mut self.command {
-            Command::Append(append) => append.condition.as_mut(),
-            _ => None,
-        }
-    }
-
-    /// The failure to report while `copies` transmissions are unaccounted for.
-    fn failure(&self, error: Error, copies: u32) -> Result<u64> {
-        let harmless = copies == 0 || self.command == Command::Tail;
-        Err(if harmless {
-            error
-        } else {
-            error.into_unknown()
-        })
-    }
-
-    fn interpret(&self, outcome: Outcome) -> Result<u64> {
-        match outcome {
-            Outcome::Appended(at) | Outcome::Tail(at) | Outcome::Trimmed(at) => Ok(at.0),
-            Outcome::Epoch(epoch) => Ok(epoch),
-            Outcome::Conflict(tail) => Err(Error::Conflict { tail }),
-            Outcome::Fenced => Err(Error::Fenced),
-            Outcome::BeyondTail(tail) => Err(Error::BeyondTail { tail }),
-            Outcome::Expired => self.failure(Error::Expired, self.copies - 1),
-        }
-    }
-}
 
 /// Conditional appends that are each pipelined behind the one before.
 #[derive(Clone, Copy, Debug)]
@@ -273,7 +93,7 @@ impl Session {
         }
     }
 
-    /// Queues a record of at most [`MAX_RECORD_BYTES`], with those before it if it can.
+    /// Queues a record that is within the size limit, with those before it if it can.
     #[inline]
     pub fn append(&mut self, record: &[u8], ack: Ack, epoch: Option<u64>) -> Ticket {
         let pack_bytes = self.limits.pack_bytes;
@@ -604,7 +424,7 @@ impl Machine for Session {
                 self.leave(now, Miss::Refused(cause));
             }
             ToClient::Records { .. } | ToClient::ReadEnd(_) => {
-                self.leave(now, Miss::Garbled(crate::wire::WireError::Malformed));
+                self.leave(now, Miss::Garbled(WireError::Malformed));
             }
         }
     }

@@ -1,0 +1,229 @@
+//! State-machine replication: every replica applies the log's records in order.
+
+mod applier;
+mod reply;
+
+use std::collections::VecDeque;
+use std::fmt;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+
+pub use reply::Reply;
+use reply::Responder;
+
+use super::{Log, Pending, Record};
+use crate::wire::Position;
+use crate::{Error, Result};
+
+/// An application's state, as a function of the log.
+///
+/// See [`Replicated`] for an example.
+pub trait StateMachine: Send + 'static {
+    /// What a command returns to its caller. A command that the application rejects is an output
+    /// too, since every replica must reject it alike.
+    type Output: Send + 'static;
+    /// A failure of this replica, such as of its disk. It halts the replica.
+    type Error: fmt::Display;
+
+    /// The position of the first record that the state does not reflect. Asked once, at the start.
+    ///
+    /// State that outlives the process must store this atomically with itself.
+    fn position(&self) -> Position;
+
+    /// Applies the next record. Given the same records, every replica must do the same.
+    fn apply(&mut self, record: &Record) -> Result<Self::Output, Self::Error>;
+
+    /// Ends a group of records; `next` is the position after its last. This is the place to commit
+    /// a transaction. Outputs are handed out, and queries run, only after it.
+    fn commit(&mut self, next: Position) -> Result<(), Self::Error> {
+        let _ = next;
+        Ok(())
+    }
+}
+
+type Query<M> = Box<dyn FnOnce(Result<&M>) + Send>;
+
+enum Task<M: StateMachine> {
+    Execute(Responder<M::Output>),
+    Query(Query<M>),
+}
+
+impl<M: StateMachine> Task<M> {
+    fn fail(self, error: Error) {
+        match self {
+            Self::Execute(responder) => responder.send(Err(error)),
+            Self::Query(query) => query(Err(error)),
+        }
+    }
+
+    /// Fails a task whose command may be in the log.
+    fn abandon(self, error: Error) {
+        match self {
+            Self::Execute(_) => self.fail(error.into_unknown()),
+            Self::Query(_) => self.fail(error),
+        }
+    }
+}
+
+/// A call, and the request that finds its place in the log.
+struct Job<M: StateMachine> {
+    place: Pending<Position>,
+    task: Task<M>,
+}
+
+/// What the handles and the applier share.
+struct Inbox<M: StateMachine> {
+    /// In the order of their requests, and so of their places.
+    jobs: VecDeque<Job<M>>,
+    committed: Position,
+    halted: Option<Error>,
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn halted(cause: impl fmt::Display) -> Error {
+    let cause = cause.to_string();
+    Error::Halted { cause }
+}
+
+struct Shared<M: StateMachine> {
+    log: Log,
+    inbox: Arc<Mutex<Inbox<M>>>,
+    applier: Option<JoinHandle<()>>,
+}
+
+impl<M: StateMachine> Drop for Shared<M> {
+    fn drop(&mut self) {
+        (lock(&self.inbox).halted).get_or_insert_with(|| halted("its last handle was dropped"));
+        let elsewhere =
+            |applier: &mut JoinHandle<()>| applier.thread().id() != thread::current().id();
+        if let Some(applier) = self.applier.take_if(elsewhere) {
+            applier.thread().unpark();
+            // A panic has been reported to the callers already.
+            let _ = applier.join();
+        }
+    }
+}
+
+/// One replica of a [`StateMachine`], kept up to date with a log by a thread of its own.
+///
+/// Every record of the log is a command, whoever appended it. Clones share the replica. Dropping
+/// the last one fails the calls that are open, and returns once the machine is dropped.
+///
+/// ```
+/// use ht_paxos::{Position, Record, Replicated, StateMachine};
+///
+/// /// Counts bytes, in memory, so each start replays the log.
+/// struct Total(usize);
+///
+/// impl StateMachine for Total {
+///     type Output = usize;
+///     type Error = std::convert::Infallible;
+///
+///     fn position(&self) -> Position {
+///         Position(0)
+///     }
+///
+///     fn apply(&mut self, record: &Record) -> Result<usize, Self::Error> {
+///         self.0 += record.len();
+///         Ok(self.0)
+///     }
+/// }
+///
+/// # #[cfg(feature = "node")] {
+/// # let dir = tempfile::tempdir()?;
+/// # let text = ht_paxos::config::local_cluster(1, dir.path())?;
+/// # let config = ht_paxos::Config::parse(&text, dir.path())?;
+/// # ht_paxos::Node::init(&config, "a")?;
+/// # let node = ht_paxos::Node::start(&config, "a")?;
+/// let total = Replicated::start(node.log("default")?, Total(0))?;
+/// assert_eq!(total.execute(b"four").wait()?, 4);
+/// assert_eq!(total.execute(b"three").wait()?, 9);
+/// assert_eq!(total.query(|total| total.0).wait()?, 9);
+/// # }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Replicated<M: StateMachine>(Arc<Shared<M>>);
+
+impl<M: StateMachine> Replicated<M> {
+    /// Starts to apply `log` to `machine`, from [`StateMachine::position`].
+    pub fn start(log: Log, machine: M) -> Result<Self> {
+        let position = machine.position();
+        let inbox = Arc::new(Mutex::new(Inbox {
+            jobs: VecDeque::new(),
+            committed: position,
+            halted: None,
+        }));
+        let applier = applier::Applier::new(machine, log.read_from(position), inbox.clone());
+        let thread = thread::Builder::new().name("htp-apply".into());
+        let applier = (thread.spawn(move || applier.run()))
+            .map_err(|error| Error::System(error.to_string()))?;
+        Ok(Self(Arc::new(Shared {
+            log,
+            inbox,
+            applier: Some(applier),
+        })))
+    }
+
+    /// Appends a command, and gives its output once this replica has applied and committed it.
+    pub fn execute(&self, command: &[u8]) -> Reply<M::Output> {
+        let (responder, reply) = reply::pair();
+        self.enqueue(Task::Execute(responder), |log| log.append(command));
+        reply
+    }
+
+    /// A linearizable read: runs `read` on a state that reflects every command that had returned,
+    /// at any replica, by the time of the call. It costs a [`Log::tail`], and adds no record.
+    ///
+    /// `read` runs on the replica's thread, so it must not wait for the replica.
+    pub fn query<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&M) -> T + Send + 'static,
+    ) -> Reply<T> {
+        let (responder, reply) = reply::pair();
+        let query = move |machine: Result<&M>| responder.send(machine.map(read));
+        self.enqueue(Task::Query(Box::new(query)), Log::tail);
+        reply
+    }
+
+    /// The position up to which this replica has applied and committed.
+    pub fn position(&self) -> Position {
+        lock(&self.0.inbox).committed
+    }
+
+    /// Why the replica has halted, if it has. Every call then fails with this.
+    pub fn failure(&self) -> Option<Error> {
+        lock(&self.0.inbox).halted.clone()
+    }
+
+    /// The request is made under the lock, so the applier cannot meet a record before its job.
+    fn enqueue(&self, task: Task<M>, request: impl FnOnce(&Log) -> Pending<Position>) {
+        let mut inbox = lock(&self.0.inbox);
+        if let Some(error) = inbox.halted.clone() {
+            drop(inbox);
+            return task.fail(error);
+        }
+        let place = request(&self.0.log);
+        inbox.jobs.push_back(Job { place, task });
+        if let (1, Some(applier)) = (inbox.jobs.len(), &self.0.applier) {
+            drop(inbox);
+            applier.thread().unpark();
+        }
+    }
+}
+
+impl<M: StateMachine> Clone for Replicated<M> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<M: StateMachine> fmt::Debug for Replicated<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        (f.debug_struct("Replicated").field("log", &self.0.log))
+            .field("position", &self.position())
+            .finish()
+    }
+}
