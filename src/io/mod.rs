@@ -1,0 +1,22 @@
+//! The ring, sockets and mappings: all the unsafe code, behind safe types.
+//!
+//! One rule makes the ring safe: an operation owns everything that the kernel points into, from
+//! its submission to its last completion, and a [`Ring`] outlives its operations.
+
+#![allow(unsafe_code)]
+
+mod buffers;
+mod mapping;
+mod message;
+mod ops;
+mod ring;
+mod signal;
+pub mod socket;
+mod sys;
+
+pub use buffers::{BufferGroup, Packet};
+pub use mapping::Mapping;
+pub use ops::{Burst, Done, advance};
+pub use ring::Ring;
+pub use signal::Signal;
+pub use sys::random;

@@ -1,0 +1,268 @@
+//! The operations of a [`Ring`]: what each holds while the kernel has it, and what it gives back.
+
+use std::fs::File;
+use std::io;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::ptr::null_mut;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes, BytesMut};
+use io_uring::types::Fd;
+use io_uring::{cqueue, opcode, squeue};
+use socket2::Socket;
+
+use super::{BufferGroup, Mapping, Packet, Ring, Signal};
+use crate::protocol::Transmit;
+
+/// The most parts that one write takes, and one send on a connection.
+const WRITE_PARTS: usize = 1024;
+const SEND_PARTS: usize = 256;
+
+/// Datagrams for one `sendmsg`. Several are cut apart by GSO.
+pub struct Burst {
+    /// Their bytes.
+    pub transmit: Transmit,
+    /// Which of the transmit's datagrams they are.
+    pub datagrams: Range<usize>,
+    /// Where they go.
+    pub to: SocketAddr,
+    /// Whether the kernel is to send from the bytes where they are.
+    pub zero_copy: bool,
+}
+
+/// A completion.
+pub enum Done {
+    /// Datagrams came.
+    Packet(Packet),
+    /// Datagrams were not sent. Those that were complete in silence.
+    Unsent(Burst, io::Error),
+    /// A connection came.
+    Accepted(io::Result<Socket>),
+    /// This many bytes were added to the buffer.
+    Received(BytesMut, io::Result<usize>),
+    /// This many bytes of the parts were sent.
+    Sent(Vec<Bytes>, io::Result<usize>),
+    /// This many bytes of the parts were written and flushed.
+    Written(Vec<Bytes>, io::Result<usize>),
+    /// Pages were brought into memory.
+    PagedIn(io::Result<()>),
+    /// The kernel does not support a multishot operation.
+    Unsupported(io::Error),
+}
+
+/// What an operation keeps alive.
+#[expect(
+    dead_code,
+    reason = "some fields are held only so that they are not dropped"
+)]
+pub(super) enum Held {
+    Nothing,
+    Signal(Arc<Signal>),
+    Packets(Rc<Socket>, Rc<BufferGroup>),
+    Burst(Rc<Socket>, Burst),
+    Accept(Rc<Socket>),
+    Receive(Rc<Socket>, BytesMut),
+    Send(Rc<Socket>, Vec<Bytes>),
+    Write(Arc<File>, Vec<Bytes>),
+    PageIn(Arc<Mapping>),
+}
+
+impl<T: Copy> Ring<T> {
+    /// Makes a raised signal end the wait in [`Ring::enter`], from now on.
+    pub fn watch(&mut self, token: T, signal: Arc<Signal>) {
+        let entry = opcode::PollAdd::new(Fd(signal.fd()), libc::POLLIN as u32).multi(true);
+        // SAFETY: the entry refers only to the signal's descriptor.
+        unsafe { self.start(token, Held::Signal(signal), |_, _| entry.build()) }
+    }
+
+    /// Receives datagrams into buffers of this ring, from now on.
+    pub fn receive_packets(&mut self, token: T, socket: Rc<Socket>, group: Rc<BufferGroup>) {
+        assert!(self.owns(&group));
+        let (fd, id) = (Fd(socket.as_raw_fd()), group.id);
+        // SAFETY: the socket is held, and so is the group that the id stands for on this ring.
+        unsafe {
+            self.start(token, Held::Packets(socket, group), |_, message| {
+                *message.header() = BufferGroup::layout();
+                opcode::RecvMsgMulti::new(fd, message.header(), id).build()
+            });
+        }
+    }
+
+    /// Sends datagrams. A send never waits for room, so sends leave in the order of these calls.
+    pub fn send_burst(&mut self, token: T, socket: Rc<Socket>, burst: Burst) {
+        const FLAGS: u32 = (libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL) as u32;
+        let fd = Fd(socket.as_raw_fd());
+        // SAFETY: the socket is held, and the parts are the held transmit's shared bytes.
+        unsafe {
+            self.start(token, Held::Burst(socket, burst), |held, message| {
+                let Held::Burst(
+                    _,
+                    Burst {
+                        transmit,
+                        datagrams,
+                        to,
+                        zero_copy,
+                    },
+                ) = held
+                else {
+                    unreachable!("it was just put there");
+                };
+                let chosen = transmit
+                    .datagrams()
+                    .take(datagrams.end)
+                    .skip(datagrams.start);
+                message.gather(chosen.flatten());
+                message.address(*to);
+                if datagrams.len() > 1 {
+                    message.segment(transmit.segment_len() as u16);
+                }
+                if *zero_copy {
+                    opcode::SendMsgZc::new(fd, message.header())
+                        .flags(FLAGS)
+                        .build()
+                } else {
+                    opcode::SendMsg::new(fd, message.header())
+                        .flags(FLAGS)
+                        .build()
+                }
+            });
+        }
+    }
+
+    /// Accepts one connection.
+    pub fn accept(&mut self, token: T, listener: Rc<Socket>) {
+        let entry = opcode::Accept::new(Fd(listener.as_raw_fd()), null_mut(), null_mut());
+        let entry = entry.flags(libc::SOCK_CLOEXEC).build();
+        // SAFETY: the entry refers only to the listener.
+        unsafe { self.start(token, Held::Accept(listener), |_, _| entry) }
+    }
+
+    /// Receives from a connection into the buffer's spare capacity, of which it must have some.
+    pub fn receive(&mut self, token: T, socket: Rc<Socket>, mut buffer: BytesMut) {
+        let spare = buffer.spare_capacity_mut();
+        assert!(!spare.is_empty());
+        let len = u32::try_from(spare.len()).unwrap_or(u32::MAX);
+        let entry = opcode::Recv::new(Fd(socket.as_raw_fd()), spare.as_mut_ptr().cast(), len);
+        // SAFETY: the spare capacity is this buffer's alone, and stays put when the buffer moves.
+        unsafe { self.start(token, Held::Receive(socket, buffer), |_, _| entry.build()) }
+    }
+
+    /// Sends as much of the parts as a connection takes, once it takes any.
+    pub fn send(&mut self, token: T, socket: Rc<Socket>, parts: Vec<Bytes>) {
+        let fd = Fd(socket.as_raw_fd());
+        // SAFETY: the socket and the parts are held.
+        unsafe {
+            self.start(token, Held::Send(socket, parts), |held, message| {
+                message.gather(held.parts().take(SEND_PARTS));
+                opcode::SendMsg::new(fd, message.header())
+                    .flags(libc::MSG_NOSIGNAL as u32)
+                    .build()
+            });
+        }
+    }
+
+    /// Writes the parts at an offset and flushes them, as one operation. It may stop short.
+    pub fn write_durably(&mut self, token: T, file: Arc<File>, offset: u64, parts: Vec<Bytes>) {
+        let fd = Fd(file.as_raw_fd());
+        // SAFETY: the file and the parts are held, and the list of them is the message's.
+        unsafe {
+            self.start(token, Held::Write(file, parts), |held, message| {
+                let list = message.gather(held.parts().take(WRITE_PARTS));
+                let entry = opcode::Writev::new(fd, list.as_ptr(), list.len() as u32);
+                // Without ASYNC, some file systems would run the flush on the calling thread.
+                entry
+                    .offset(offset)
+                    .rw_flags(libc::RWF_DSYNC)
+                    .build()
+                    .flags(squeue::Flags::ASYNC)
+            });
+        }
+    }
+
+    /// Brings part of a mapping into memory. Where a read would raise `SIGBUS`, this fails.
+    pub fn page_in(&mut self, token: T, mapping: Arc<Mapping>, range: Range<usize>) {
+        let pages = mapping.pages(range);
+        let (start, len) = (pages.as_ptr().cast(), pages.len() as libc::off_t);
+        let entry = opcode::Madvise::new(start, len, libc::MADV_POPULATE_READ).build();
+        // SAFETY: the pages belong to the held mapping, and the advice changes none of them.
+        unsafe { self.start(token, Held::PageIn(mapping), |_, _| entry) }
+    }
+}
+
+impl Held {
+    pub(super) fn is_prompt(&self) -> bool {
+        matches!(self, Self::Burst(_, burst) if !burst.zero_copy)
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &[u8]> {
+        let parts = match self {
+            Self::Send(_, parts) | Self::Write(_, parts) => &parts[..],
+            _ => &[],
+        };
+        parts
+            .iter()
+            .map(|part| &part[..])
+            .filter(|part| !part.is_empty())
+    }
+
+    /// Takes a completion in. What is still held after the last one is to be started again.
+    ///
+    /// # Safety
+    ///
+    /// The completion must be this operation's, and not have been passed before.
+    pub(super) unsafe fn complete(&mut self, completion: &cqueue::Entry) -> Option<Done> {
+        let (code, flags) = (completion.result(), completion.flags());
+        let result = usize::try_from(code).map_err(|_| io::Error::from_raw_os_error(-code));
+        let unsupported = matches!(-code, libc::EINVAL | libc::EOPNOTSUPP | libc::EBADF);
+        match self {
+            Self::Signal(_) if !unsupported => return None,
+            Self::Packets(_, group) if !unsupported => {
+                let index = cqueue::buffer_select(flags)?;
+                // SAFETY: this completion hands the buffer over.
+                let packet = unsafe { Packet::new(group.clone(), index, result.unwrap_or(0)) };
+                return Some(Done::Packet(packet));
+            }
+            // A zero-copy send keeps its bytes until a second completion.
+            Self::Burst(_, burst) if cqueue::more(flags) => {
+                let (transmit, datagrams) = (burst.transmit.clone(), burst.datagrams.clone());
+                return Some(Done::Unsent(
+                    Burst {
+                        transmit,
+                        datagrams,
+                        ..*burst
+                    },
+                    result.err()?,
+                ));
+            }
+            _ => assert!(!cqueue::more(flags), "only multishot operations go on"),
+        }
+        Some(match std::mem::replace(self, Self::Nothing) {
+            Self::Nothing => unreachable!("a completion of no operation"),
+            Self::Signal(_) | Self::Packets(..) => Done::Unsupported(result.err()?),
+            Self::Burst(_, burst) => Done::Unsent(burst, result.err()?),
+            // SAFETY: the result is a new descriptor, which nothing else owns.
+            Self::Accept(_) => Done::Accepted(result.map(|_| unsafe { Socket::from_raw_fd(code) })),
+            Self::Receive(_, mut buffer) => {
+                // SAFETY: the kernel has filled this much of the spare capacity.
+                unsafe { buffer.set_len(buffer.len() + result.as_ref().unwrap_or(&0)) };
+                Done::Received(buffer, result)
+            }
+            Self::Send(_, parts) => Done::Sent(parts, result),
+            Self::Write(_, parts) => Done::Written(parts, result),
+            Self::PageIn(_) => Done::PagedIn(result.map(drop)),
+        })
+    }
+}
+
+/// Takes `count` bytes off the front of the parts, after a send or a write.
+pub fn advance(parts: &mut Vec<Bytes>, mut count: usize) {
+    parts.retain_mut(|part| {
+        let taken = count.min(part.len());
+        part.advance(taken);
+        count -= taken;
+        !part.is_empty()
+    });
+}

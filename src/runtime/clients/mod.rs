@@ -1,0 +1,335 @@
+//! A log's clients, on TCP or in process: their messages to the replica, and its replies to them.
+//!
+//! A connection whose request the replica has no room for is *blocked*. It is not read, so the
+//! pressure reaches its client as waiting, and blocked connections are offered again in turn.
+
+mod input;
+mod listener;
+mod table;
+mod tcp;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::BytesMut;
+use socket2::Socket;
+
+use self::input::Budget;
+pub use self::listener::Seats;
+use self::listener::{Admission, Listener};
+use self::table::{Table, WorkList};
+use self::tcp::{Health, Tcp};
+use super::stats::ClientStats;
+use super::token::{Port, What};
+use crate::client::local::{LocalConn, LocalListener};
+use crate::io::{Done, socket};
+use crate::protocol::{ConnId, Replica, Time};
+use crate::wire::client::{Frame, Refusal, ToClient, ToNode};
+
+/// A connection makes way for the others after this many messages.
+const MESSAGES_PER_ROUND: usize = 64;
+const INSPECTION_PERIOD: Duration = Duration::from_millis(500);
+const TOO_MANY: ToClient = ToClient::Refused {
+    cause: Refusal::TooManyConnections,
+    taken: 0,
+};
+
+enum Link {
+    Tcp(Box<Tcp>),
+    Local(LocalConn),
+}
+
+struct Connection {
+    link: Link,
+    /// The request that waits for room.
+    blocked: Option<ToNode>,
+    /// The highest request that the replica has taken.
+    taken: u64,
+    /// Whether the replica still has to do with it.
+    open: bool,
+}
+
+impl Connection {
+    fn new(link: Link) -> Self {
+        Self {
+            link,
+            blocked: None,
+            taken: 0,
+            open: true,
+        }
+    }
+
+    /// Whether the replica took the message.
+    fn offer(&mut self, id: ConnId, message: ToNode, replica: &mut Replica, now: Time) -> bool {
+        let seq = if let ToNode::Request(request, _) = &message {
+            request.seq
+        } else {
+            0
+        };
+        self.blocked = replica.handle_client(now, id, message).err();
+        if self.blocked.is_none() {
+            self.taken = self.taken.max(seq);
+        }
+        self.blocked.is_none()
+    }
+}
+
+/// Where a log's clients come from.
+pub struct Entrance {
+    pub listener: Socket,
+    pub local: LocalListener,
+    pub seats: Arc<Seats>,
+    /// How many logs share the node's memory for input.
+    pub logs: usize,
+}
+
+pub struct Clients {
+    listener: Listener,
+    local: LocalListener,
+    table: Table<Connection>,
+    /// The embedded ones, which tell nothing but that some of them has news.
+    locals: Vec<ConnId>,
+    /// Those that may have a message.
+    readable: WorkList,
+    /// Those that may have a send or a receive to start.
+    touched: WorkList,
+    blocked: VecDeque<ConnId>,
+    budget: Budget,
+    next_inspection: Time,
+    stats: ClientStats,
+}
+
+impl Clients {
+    pub fn new(entrance: Entrance) -> Self {
+        Self {
+            listener: Listener::new(entrance.listener, entrance.seats),
+            local: entrance.local,
+            table: Table::new(),
+            locals: Vec::new(),
+            readable: WorkList::default(),
+            touched: WorkList::default(),
+            blocked: VecDeque::new(),
+            budget: Budget::new(entrance.logs),
+            next_inspection: Time(0),
+            stats: ClientStats::default(),
+        }
+    }
+
+    /// Takes in a completion of the listener or of a connection.
+    pub fn complete(
+        &mut self,
+        what: What,
+        done: Done,
+        replica: &mut Replica,
+        port: &mut Port<'_>,
+        now: Time,
+    ) {
+        match (what, done) {
+            (_, Done::Accepted(result)) => self.accepted(result, port, now),
+            (What::Receive(id), Done::Received(buffer, result)) => {
+                self.stats.bytes_received += *result.as_ref().unwrap_or(&0) as u64;
+                if let Some(tcp) = self.attend(id) {
+                    tcp.received(buffer, &result, now);
+                }
+            }
+            (What::Send(id), Done::Sent(parts, Ok(count))) => {
+                self.stats.bytes_sent += count as u64;
+                if let Some(tcp) = self.attend(id) {
+                    tcp.sent(parts, count);
+                }
+            }
+            (What::Send(id), Done::Sent(_, Err(_))) => self.remove(id, replica),
+            _ => unreachable!("{what:?} has no such completion"),
+        }
+    }
+
+    /// Hands the replica the messages that have come. Goes before its poll.
+    pub fn feed(&mut self, replica: &mut Replica, now: Time) {
+        while let Some(local) = self.local.accept() {
+            self.stats.accepted += 1;
+            self.locals
+                .push(self.table.insert(|_| Connection::new(Link::Local(local))));
+        }
+        self.locals.iter().for_each(|id| self.readable.push(*id));
+        for _ in 0..self.readable.count() {
+            let Some(id) = self.readable.pop() else { break };
+            self.read(id, replica, now);
+        }
+    }
+
+    /// Offers blocked requests again, and gathers the replies. Goes after the replica's poll, and
+    /// returns whether there is more to do.
+    pub fn follow_up(&mut self, replica: &mut Replica, now: Time) -> bool {
+        while let Some((id, message)) = replica.pop_reply() {
+            self.reply(id, message, replica, now);
+        }
+        // Those that get in go to the back when they block again, and the rest keep their order.
+        self.blocked.retain(|id| {
+            let Some(connection) = self.table.get(*id) else {
+                return false;
+            };
+            let Some(message) = connection.blocked.take() else {
+                return false;
+            };
+            let taken = connection.offer(*id, message, replica, now);
+            if taken {
+                self.readable.push(*id);
+            }
+            !taken
+        });
+        replica
+            .drain_latencies()
+            .for_each(|latency| self.stats.append_latency.record(latency));
+        self.readable.count() > 0
+    }
+
+    /// Starts the turn's sends, one for each connection, and its receives.
+    pub fn drive(&mut self, replica: &mut Replica, port: &mut Port<'_>, now: Time) {
+        while let Some(id) = self.touched.pop().or_else(|| self.budget.next_served()) {
+            if let Some(Connection {
+                link: Link::Tcp(tcp),
+                ..
+            }) = self.table.get(id)
+                && !tcp.drive(&mut self.budget, port, now)
+            {
+                self.remove(id, replica);
+            }
+        }
+    }
+
+    /// Accepts again after a failure, and ends the connections that are past their limits.
+    pub fn tidy(&mut self, replica: &mut Replica, port: &mut Port<'_>, now: Time) {
+        self.listener.arm(port);
+        if now < self.next_inspection {
+            return;
+        }
+        self.next_inspection = now + INSPECTION_PERIOD;
+        let mut ended = Vec::new();
+        for (id, connection) in self.table.iter() {
+            let Link::Tcp(tcp) = &connection.link else {
+                continue;
+            };
+            let health = tcp.inspect(&self.budget, port, now);
+            self.stats.stalled += u64::from(health == Health::Stalled);
+            ended.extend((health != Health::Fine).then_some(*id));
+        }
+        ended.into_iter().for_each(|id| self.remove(id, replica));
+    }
+
+    pub fn stats(&self) -> ClientStats {
+        let (open, buffer_bytes) = (self.table.count() as u64, self.budget.used() as u64);
+        ClientStats {
+            open,
+            buffer_bytes,
+            ..self.stats
+        }
+    }
+
+    fn accepted(&mut self, result: io::Result<Socket>, port: &mut Port<'_>, now: Time) {
+        let Some((socket, admission)) = self.listener.accepted(result, port) else {
+            return;
+        };
+        let open = matches!(admission, Admission::Serve(_));
+        *if open {
+            &mut self.stats.accepted
+        } else {
+            &mut self.stats.over_limit
+        } += 1;
+        let (Admission::Serve(seat) | Admission::Refuse(seat)) = admission else {
+            let mut frame = BytesMut::new();
+            TOO_MANY.encode(&mut frame);
+            return socket::send_or_drop(&socket, &frame, None);
+        };
+        self.touched.push(self.table.insert(|id| {
+            let mut tcp = Box::new(Tcp::new(id, socket, seat, now));
+            if !open {
+                tcp.reply(TOO_MANY);
+                tcp.wind_down(now);
+            }
+            Connection {
+                open,
+                ..Connection::new(Link::Tcp(tcp))
+            }
+        }));
+    }
+
+    /// The TCP connection that a completion is for, unless it was removed since.
+    fn attend(&mut self, id: ConnId) -> Option<&mut Tcp> {
+        let Link::Tcp(tcp) = &mut self.table.get(id)?.link else {
+            return None;
+        };
+        self.readable.push(id);
+        self.touched.push(id);
+        Some(tcp)
+    }
+
+    fn read(&mut self, id: ConnId, replica: &mut Replica, now: Time) {
+        let Some(connection) = self.table.get(id).filter(|it| it.open) else {
+            return;
+        };
+        match &connection.link {
+            Link::Local(local) if local.is_closed() => return self.remove(id, replica),
+            _ if connection.blocked.is_some() => return,
+            Link::Local(_) => {}
+            Link::Tcp(_) => self.touched.push(id),
+        }
+        for _ in 0..MESSAGES_PER_ROUND {
+            let next = match &mut connection.link {
+                Link::Tcp(tcp) => tcp.next(&mut self.budget),
+                Link::Local(local) => Ok(local.recv()),
+            };
+            let Ok(message) = next else {
+                self.stats.malformed += 1;
+                let refusal = ToClient::Refused {
+                    cause: Refusal::Malformed,
+                    taken: connection.taken,
+                };
+                return self.reply(id, refusal, replica, now);
+            };
+            let Some(message) = message else { return };
+            if !connection.offer(id, message, replica, now) {
+                return self.blocked.push_back(id);
+            }
+        }
+        self.readable.push(id);
+    }
+
+    fn reply(&mut self, id: ConnId, message: ToClient, replica: &mut Replica, now: Time) {
+        let Some(connection) = self.table.get(id).filter(|it| it.open) else {
+            return;
+        };
+        let last = matches!(message, ToClient::Refused { .. });
+        match &mut connection.link {
+            Link::Local(local) => {
+                local.send(message);
+                if last {
+                    self.remove(id, replica);
+                }
+            }
+            Link::Tcp(tcp) => {
+                tcp.reply(message);
+                self.touched.push(id);
+                if last {
+                    tcp.wind_down(now);
+                    (connection.open, connection.blocked) = (false, None);
+                    replica.handle_disconnect(id);
+                }
+            }
+        }
+    }
+
+    fn remove(&mut self, id: ConnId, replica: &mut Replica) {
+        let Some(connection) = self.table.remove(id) else {
+            return;
+        };
+        if connection.open {
+            replica.handle_disconnect(id);
+        }
+        match connection.link {
+            Link::Tcp(mut tcp) => tcp.input.release(id, &mut self.budget),
+            Link::Local(_) => self.locals.retain(|local| *local != id),
+        }
+    }
+}

@@ -1,0 +1,239 @@
+//! A node's directory: preparing it, locking it, and refusing one that is not this node's.
+//!
+//! ```text
+//! identity      written last, so a directory is prepared wholly or not at all
+//! journal/      the ordering core's files
+//! logs/NAME/    one replica's files
+//! ```
+//!
+//! The lock is on the directory itself, so a refusal writes nothing.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use super::NodeError;
+use super::disk::files;
+use super::identity::{Identity, Unreadable};
+use super::plan::Plan;
+use crate::storage::{self, FORMAT_VERSION};
+use crate::wire::DiskId;
+
+const IDENTITY: &str = "identity";
+const IDENTITY_DRAFT: &str = "identity.new";
+const JOURNAL: &str = "journal";
+const LOGS: &str = "logs";
+/// A killed process lets go of its lock a moment after the signal.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+
+/// What a directory is prepared for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// A new cluster.
+    Init,
+    /// To take the place of a lost one. It gets no state, which puts the cores in recovery.
+    Recover,
+}
+
+/// Keeps other nodes out of a directory while it lives.
+pub struct Lock(File);
+
+impl Drop for Lock {
+    fn drop(&mut self) {
+        // Closing is not enough while a child of the host process is between fork and exec.
+        let _ = self.0.unlock();
+    }
+}
+
+/// Where a log's files are kept, or with `None` the journal's.
+pub fn place(dir: &Path, log: Option<&str>) -> PathBuf {
+    log.map_or_else(|| dir.join(JOURNAL), |log| dir.join(LOGS).join(log))
+}
+
+pub fn is_prepared(dir: &Path) -> bool {
+    dir.join(IDENTITY).exists()
+}
+
+/// Fills an empty or missing directory.
+pub fn prepare(plan: &Plan<'_>, purpose: Purpose, disk: DiskId) -> Result<(), NodeError> {
+    let dir = &plan.node.dir;
+    make_dirs(dir).map_err(NodeError::on_path("create", dir))?;
+    let _lock = lock(dir)?;
+    check_empty(dir, purpose)?;
+    fill(plan, purpose, disk).map_err(|error| {
+        // The directory was empty, so all of this is ours, and would stand in the way of a retry.
+        for name in [IDENTITY, IDENTITY_DRAFT, JOURNAL, LOGS] {
+            let _ = fs::remove_file(dir.join(name)).or_else(|_| fs::remove_dir_all(dir.join(name)));
+        }
+        NodeError::on_path("prepare", dir)(error)
+    })
+}
+
+/// Locks a prepared directory, and checks that it is this node's.
+pub fn open(plan: &Plan<'_>) -> Result<(Lock, DiskId), NodeError> {
+    let (dir, name) = (&plan.node.dir, &plan.node.name);
+    let shown = dir.display();
+    let path = dir.join(IDENTITY);
+    if !path
+        .try_exists()
+        .map_err(NodeError::on_path("read", &path))?
+    {
+        return Err(NodeError::failed(format!(
+            "{shown} is not prepared; run `htp init --node {name}` for a new cluster, or \
+             `htp recover --node {name}` if this node's directory was lost"
+        )));
+    }
+    let lock = lock(dir)?;
+    let bytes = fs::read(&path).map_err(NodeError::on_path("read", &path))?;
+    let found = Identity::decode(&bytes).map_err(|cause| match cause {
+        Unreadable::Version(version) => NodeError::failed(format!(
+            "{shown} has format version {version}, but this build knows only version \
+             {FORMAT_VERSION}; run the build that wrote it"
+        )),
+        Unreadable::Damaged => NodeError::failed(format!(
+            "{} is damaged; empty the directory and run `htp recover --node {name}`",
+            path.display()
+        )),
+    })?;
+    let wanted = Identity::new(plan.config, name, found.disk);
+    let mismatch = if found.cluster != wanted.cluster {
+        let (found, wanted) = (&found.cluster, &wanted.cluster);
+        format!("belongs to cluster {found:?}, not {wanted:?}; choose another dir")
+    } else if found.node != wanted.node {
+        format!(
+            "belongs to node {:?}, not {name:?}; choose another dir",
+            found.node
+        )
+    } else if let Some(difference) = found.difference(&wanted) {
+        format!(
+            "and the cluster file disagree: {difference}; nodes, roles, logs and segment_size \
+             cannot change after `htp init`, so put the file back as it was"
+        )
+    } else {
+        return Ok((lock, found.disk));
+    };
+    Err(NodeError::usage(format!("{shown} {mismatch}")))
+}
+
+/// Makes a directory and those above it, and flushes their names.
+pub fn make_dirs(dir: &Path) -> io::Result<()> {
+    if dir.is_dir() {
+        return Ok(());
+    }
+    let parent = dir.parent().filter(|parent| !parent.as_os_str().is_empty());
+    let parent = parent.unwrap_or(Path::new("."));
+    make_dirs(parent)?;
+    fs::create_dir_all(dir)?;
+    files::flush_dir(parent)
+}
+
+fn check_empty(dir: &Path, purpose: Purpose) -> Result<(), NodeError> {
+    let entries = fs::read_dir(dir).and_then(Iterator::collect::<io::Result<Vec<_>>>);
+    let entries = entries.map_err(NodeError::on_path("read", dir))?;
+    let Some(name) = entries
+        .iter()
+        .map(|it| it.file_name())
+        .find(|it| it != "lost+found")
+    else {
+        return Ok(());
+    };
+    let state = match is_prepared(dir) {
+        true => "is already prepared".into(),
+        false => format!("is not empty: it holds {name:?}"),
+    };
+    let advice = match purpose {
+        Purpose::Init => "`init` never overwrites, so use it as it is or choose another dir",
+        Purpose::Recover => "`recover` needs an empty directory, so move its files away first",
+    };
+    Err(NodeError::failed(format!(
+        "{} {state}; {advice}",
+        dir.display()
+    )))
+}
+
+fn fill(plan: &Plan<'_>, purpose: Purpose, disk: DiskId) -> io::Result<()> {
+    let (dir, setup) = (&plan.node.dir, plan.setup(disk));
+    for (log, place) in plan.places() {
+        make_dirs(&place)?;
+        if purpose == Purpose::Init {
+            let geometry = &setup.cluster.limits.geometry;
+            for (file, content, bytes) in storage::initial_files(setup.owner(log), geometry) {
+                let mut file = files::allocate(&place, file, bytes)?;
+                file.write_all(&content)?;
+                file.sync_all()?;
+            }
+        }
+    }
+    let mut draft = File::create_new(dir.join(IDENTITY_DRAFT))?;
+    draft.write_all(
+        Identity::new(plan.config, &plan.node.name, disk)
+            .encode()
+            .as_bytes(),
+    )?;
+    draft.sync_all()?;
+    fs::rename(dir.join(IDENTITY_DRAFT), dir.join(IDENTITY))?;
+    files::flush_dir(dir)
+}
+
+fn lock(dir: &Path) -> Result<Lock, NodeError> {
+    let file = File::open(dir).map_err(NodeError::on_path("open", dir))?;
+    let deadline = Instant::now() + LOCK_PATIENCE;
+    loop {
+        match file.try_lock() {
+            Ok(()) => return Ok(Lock(file)),
+            Err(TryLockError::Error(error)) => return Err(NodeError::on_path("lock", dir)(error)),
+            Err(TryLockError::WouldBlock) if Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(10));
+            }
+            Err(TryLockError::WouldBlock) => {
+                let by =
+                    holder(&file).map_or("another process".into(), |pid| format!("process {pid}"));
+                let shown = dir.display();
+                return Err(NodeError::failed(format!(
+                    "{shown} is in use by {by}; stop it or choose another dir"
+                )));
+            }
+        }
+    }
+}
+
+/// The process that has a file locked, from lines like `1: FLOCK ADVISORY WRITE 412 fe:01:77 0 EOF`.
+fn holder(file: &File) -> Option<u32> {
+    let metadata = file.metadata().ok()?;
+    let device = format!(
+        "{:02x}:{:02x}",
+        libc::major(metadata.dev()),
+        libc::minor(metadata.dev())
+    );
+    let locks = fs::read_to_string("/proc/locks").ok()?;
+    let holders = locks.lines().filter_map(|line| {
+        let words: Vec<_> = line.split_whitespace().collect();
+        let [_, "FLOCK", _, _, pid, place, ..] = words[..] else {
+            return None;
+        };
+        let (its_device, inode) = place.rsplit_once(':')?;
+        (inode.parse() == Ok(metadata.ino())).then_some((its_device == device, pid.parse().ok()?))
+    });
+    // Some file systems show another device here than in `stat`, so a match is only preferred.
+    holders.max().map(|(_, pid)| pid).filter(|pid| *pid != 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lock_names_its_holder_until_it_is_dropped() {
+        let dir = tempfile::tempdir().unwrap();
+        let held = lock(dir.path()).unwrap();
+        let error = lock(dir.path()).err().unwrap().to_string();
+        assert!(
+            error.contains(&format!("process {}", std::process::id())),
+            "{error}"
+        );
+        drop(held);
+        assert!(lock(dir.path()).is_ok());
+    }
+}

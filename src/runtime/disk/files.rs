@@ -1,0 +1,101 @@
+//! The blocking operations on a directory, for helper threads and for start-up.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::time::Duration;
+
+use nix::fcntl::{PosixFadviseAdvice, posix_fadvise, posix_fallocate};
+
+use crate::storage::FileId;
+
+/// How often, and how far apart, to try again while the process has no descriptor to spare.
+const OPEN_TRIES: u32 = 200;
+const OPEN_PAUSE: Duration = Duration::from_millis(25);
+
+pub fn list(dir: &Path) -> io::Result<Vec<FileId>> {
+    flush_dir(dir)?;
+    let mut files = Vec::new();
+    for entry in fs::read_dir(dir)? {
+        files.extend(entry?.file_name().to_str().and_then(FileId::parse));
+    }
+    files.sort();
+    Ok(files)
+}
+
+pub fn flush_dir(dir: &Path) -> io::Result<()> {
+    patiently(|| File::open(dir))?.sync_all()
+}
+
+pub fn open_to_read(dir: &Path, file: FileId) -> io::Result<File> {
+    patiently(|| File::open(dir.join(file.to_string())))
+}
+
+pub fn open_to_write(dir: &Path, file: FileId) -> io::Result<File> {
+    patiently(|| File::options().write(true).open(dir.join(file.to_string())))
+}
+
+/// Opens a file so that reads show what the disk holds: flushed, and with nothing cached.
+pub fn open_uncached(dir: &Path, file: FileId) -> io::Result<Option<File>> {
+    let file = match open_to_read(dir, file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        result => result?,
+    };
+    file.sync_all()?;
+    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
+    Ok(Some(file))
+}
+
+/// Makes a file exist with blocks for `bytes`, and returns it open for writing.
+pub fn allocate(dir: &Path, id: FileId, bytes: u64) -> io::Result<File> {
+    let path = dir.join(id.to_string());
+    let existed = path.try_exists()?;
+    let mut options = File::options();
+    options.read(true).write(true).create(true).truncate(false);
+    let file = patiently(|| options.open(&path))?;
+    let old_len = file.metadata()?.len();
+    let mut result = Err(nix::Error::EINTR);
+    while result == Err(nix::Error::EINTR) {
+        result = if bytes == 0 {
+            Ok(())
+        } else {
+            posix_fallocate(&file, 0, bytes as libc::off_t)
+        };
+    }
+    if let Err(error) = result {
+        // A failed call keeps the blocks that it did get, which would fill the disk to the brim.
+        file.set_len(old_len)?;
+        if !existed {
+            fs::remove_file(&path)?;
+        }
+        return Err(error.into());
+    }
+    file.sync_all()?;
+    flush_dir(dir)?;
+    Ok(file)
+}
+
+pub fn rename(dir: &Path, from: FileId, to: FileId) -> io::Result<()> {
+    fs::rename(dir.join(from.to_string()), dir.join(to.to_string()))?;
+    flush_dir(dir)
+}
+
+pub fn remove(dir: &Path, file: FileId) -> io::Result<()> {
+    match fs::remove_file(dir.join(file.to_string())) {
+        Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+        _ => flush_dir(dir),
+    }
+}
+
+/// A moment without descriptors, which the host process may cause, is no failure of the disk.
+fn patiently(open: impl Fn() -> io::Result<File>) -> io::Result<File> {
+    for _ in 1..OPEN_TRIES {
+        match open() {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
+                std::thread::sleep(OPEN_PAUSE);
+            }
+            result => return result,
+        }
+    }
+    open()
+}

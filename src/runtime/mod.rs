@@ -1,0 +1,22 @@
+//! Runs the protocol on real cores, sockets and disks. `docs/architecture.md` has the picture.
+
+mod admin;
+mod clients;
+mod core;
+mod directory;
+mod disk;
+mod error;
+mod identity;
+mod lan;
+mod node;
+mod plan;
+mod resolver;
+mod shared;
+mod start;
+mod station;
+mod stats;
+mod token;
+
+pub use admin::{LogStatus, Status};
+pub use error::NodeError;
+pub use node::{Node, probe_io_uring};

@@ -1,0 +1,275 @@
+//! A running node, as its host sees it.
+
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::task::Waker;
+use std::time::{Duration, SystemTime};
+use std::{fmt, thread};
+
+use super::NodeError;
+use super::admin::{Admin, Monitor, Status};
+use super::core::{Core, Parts};
+use super::directory::{self, Purpose};
+use super::disk::{Helpers, RingDisk};
+use super::plan::Plan;
+use super::shared::Shared;
+use super::start::{self, Wiring};
+use super::token::Ring;
+use crate::client::local::LocalPort;
+use crate::wire::DiskId;
+use crate::{Client, Config, Log, io, storage};
+
+/// How long a stop waits for the disk.
+const STOP_PATIENCE: Duration = Duration::from_secs(20);
+
+/// A node of a cluster, running on threads of its own inside this process.
+///
+/// It needs no async runtime, installs no signal handler or logger, and never exits the process.
+/// One process may run several. Dropping it stops it.
+///
+/// ```
+/// use ht_paxos::{Config, Node};
+///
+/// # let dir = tempfile::tempdir()?;
+/// # let text = ht_paxos::config::local_cluster(1, dir.path())?;
+/// let config = Config::parse(&text, dir.path())?;
+/// if !Node::is_prepared(&config, "a") {
+///     Node::init(&config, "a")?;
+/// }
+/// let node = Node::start(&config, "a")?;
+/// let log = node.log("default")?;
+/// let position = log.append(b"set x 1").wait()?;
+/// assert_eq!(&*log.read(position).wait()?, b"set x 1");
+/// node.stop()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+pub struct Node {
+    config: Config,
+    name: String,
+    ports: Vec<(String, LocalPort)>,
+    /// Made on first use, since it has a thread.
+    client: OnceLock<Client>,
+    monitor: Arc<Monitor>,
+    threads: Threads,
+}
+
+impl Node {
+    /// Prepares the directory of the node called `name`, for a new cluster.
+    ///
+    /// The directory must be empty or missing: this never overwrites anything.
+    pub fn init(config: &Config, name: &str) -> Result<(), NodeError> {
+        directory::prepare(
+            &Plan::new(config, name)?,
+            Purpose::Init,
+            DiskId::initial(random()?),
+        )
+    }
+
+    /// Prepares an empty directory in place of a lost one. Once started, the node rebuilds it from
+    /// its peers.
+    pub fn recover(config: &Config, name: &str) -> Result<(), NodeError> {
+        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        let disk = DiskId::recovered(now.as_millis() as u64, random()? as u16);
+        directory::prepare(&Plan::new(config, name)?, Purpose::Recover, disk)
+    }
+
+    /// Whether [`Node::init`] or [`Node::recover`] has been run on the node's directory.
+    pub fn is_prepared(config: &Config, name: &str) -> bool {
+        config
+            .node(name)
+            .is_ok_and(|node| directory::is_prepared(&node.dir))
+    }
+
+    /// Checks the files of a stopped node, and names what is damaged. No finding means sound.
+    pub fn verify(config: &Config, name: &str) -> Result<Vec<String>, NodeError> {
+        let plan = Plan::new(config, name)?;
+        let (_lock, disk) = directory::open(&plan)?;
+        let setup = plan.setup(disk);
+        let helpers = Helpers::start(()).map_err(no_thread())?;
+        let check = |(log, place): (_, std::path::PathBuf)| {
+            if !place.is_dir() {
+                return Ok(vec![format!("{} is missing", place.display())]);
+            }
+            let mut disk = RingDisk::new(&place, helpers.clone(), Waker::noop().clone());
+            let found =
+                storage::verify(&mut disk, setup.owner(log), &setup.cluster.limits.geometry);
+            let found = found.map_err(|error| disk.explain(&error))?;
+            Ok(found
+                .iter()
+                .map(|finding| format!("{}: {finding}", place.display()))
+                .collect())
+        };
+        let findings: Result<Vec<_>, NodeError> = plan.places().map(check).collect();
+        helpers.finish();
+        Ok(findings?.concat())
+    }
+
+    /// Starts the node called `name`, and returns once it has read its directory and listens.
+    ///
+    /// It does not wait for the other nodes.
+    pub fn start(config: &Config, name: &str) -> Result<Node, NodeError> {
+        let mut plan = Plan::new(config, name)?;
+        let (lock, disk) = directory::open(&plan)?;
+        let (running, ended) = mpsc::channel();
+        // The lock goes first, so the directory is free by the time that a stop returns.
+        let helpers = Helpers::start((lock, running)).map_err(no_thread())?;
+        // On an error these are dropped in reverse, and `threads` waits for `files` to be gone.
+        let mut threads = Threads {
+            ended: ended.into(),
+            shared: None,
+            admin: None,
+            resolver: None,
+        };
+        let files = Arc::new(Files(helpers));
+        let Wiring {
+            cores,
+            boards,
+            ports,
+            resolver,
+        } = start::wire(&mut plan, disk, &files.0)?;
+        let shared = Arc::new(Shared::new(
+            cores.iter().map(|core| core.signal.clone()).collect(),
+        ));
+        threads.shared = Some(shared.clone());
+        run_cores(cores, files, &shared)?;
+        let monitor = Arc::new(Monitor::new(&plan, boards, shared.clone()));
+        let admin = plan.node.admin.as_ref().map(start::resolve).transpose()?;
+        threads.admin = Some(Admin::start(admin, monitor.clone(), shared)?);
+        threads.resolver = Some(resolver.start().map_err(no_thread())?);
+        let (config, name) = (config.clone(), name.into());
+        Ok(Node {
+            config,
+            name,
+            ports,
+            client: OnceLock::new(),
+            monitor,
+            threads,
+        })
+    }
+
+    /// Opens the log called `name` through this node, with no socket in between.
+    ///
+    /// Each call gives a handle with its own order of requests; clone the handle to share it.
+    pub fn log(&self, name: &str) -> crate::Result<Log> {
+        if let Some(client) = self.client.get() {
+            return client.log(name);
+        }
+        let client = Client::embedded(&self.config, &self.name, self.ports.clone())?;
+        self.client.get_or_init(|| client).log(name)
+    }
+
+    /// The node's state, as of at most about 100 ms ago.
+    pub fn status(&self) -> Status {
+        self.monitor.status()
+    }
+
+    /// Why the node has stopped by itself, if it has.
+    pub fn failure(&self) -> Option<NodeError> {
+        self.threads.failure()
+    }
+
+    /// Stops the node. On return its ports and its directory are free.
+    ///
+    /// Fails if the node had stopped by itself, or if its disk hangs.
+    pub fn stop(mut self) -> Result<(), NodeError> {
+        let ended = self.threads.end();
+        self.threads.failure().map_or(ended, Err)
+    }
+}
+
+impl fmt::Debug for Node {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Node")
+            .field("name", &self.name)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Checks that this process can use io_uring as a node does.
+pub fn probe_io_uring() -> Result<(), NodeError> {
+    let provide = |mut ring: Ring| ring.provide(1, 1).map(drop);
+    Ring::new(false)
+        .and_then(provide)
+        .map_err(NodeError::no_ring)
+}
+
+/// Each core holds this to its end. Then the helpers end, and with them the lock.
+struct Files(Helpers);
+
+impl Drop for Files {
+    fn drop(&mut self) {
+        self.0.finish();
+    }
+}
+
+/// Stops a node's threads when dropped.
+struct Threads {
+    /// Hangs up once no thread can touch the directory any more.
+    ended: Mutex<Receiver<()>>,
+    shared: Option<Arc<Shared>>,
+    admin: Option<Admin>,
+    resolver: Option<Sender<()>>,
+}
+
+impl Threads {
+    fn failure(&self) -> Option<NodeError> {
+        self.shared.as_ref()?.failure()
+    }
+
+    fn end(&mut self) -> Result<(), NodeError> {
+        self.shared.iter().for_each(|shared| shared.stop());
+        (self.admin, self.resolver) = (None, None);
+        let ended = self.ended.get_mut().unwrap_or_else(PoisonError::into_inner);
+        match std::mem::replace(ended, mpsc::channel().1).recv_timeout(STOP_PATIENCE) {
+            Err(RecvTimeoutError::Timeout) => Err(NodeError::failed(format!(
+                "the disk has not answered for {STOP_PATIENCE:?}, and the node's directory stays \
+                 locked until it does; check the device"
+            ))),
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Drop for Threads {
+    fn drop(&mut self) {
+        // Whoever wants to know calls `Node::stop`.
+        let _ = self.end();
+    }
+}
+
+/// Starts a thread for each core, and waits until all have recovered their state.
+fn run_cores(cores: Vec<Parts>, files: Arc<Files>, shared: &Arc<Shared>) -> Result<(), NodeError> {
+    let (opening, opened) = mpsc::channel::<()>();
+    for parts in cores {
+        let name = match (parts.replicas.is_empty(), parts.ordering.is_none()) {
+            (true, _) => "htp-ordering",
+            (_, true) => "htp-replicas",
+            _ => "htp-core",
+        };
+        let (shared, files, opening) = (shared.clone(), files.clone(), opening.clone());
+        let work = move || {
+            let core = shared.guard(|| Core::open(parts, shared.clone()));
+            drop(opening);
+            if let Some(mut core) = core {
+                shared.guard(|| core.run());
+            }
+            drop(files);
+        };
+        thread::Builder::new()
+            .name(name.into())
+            .spawn(work)
+            .map_err(no_thread())?;
+    }
+    drop(opening);
+    // Nothing is ever sent: this returns when the last core lets go of its sender.
+    let _ = opened.recv();
+    shared.failure().map_or(Ok(()), Err)
+}
+
+fn random() -> Result<u64, NodeError> {
+    io::random().map_err(NodeError::cannot("get random numbers"))
+}
+
+fn no_thread() -> impl FnOnce(std::io::Error) -> NodeError {
+    NodeError::cannot("start a thread")
+}

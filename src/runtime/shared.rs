@@ -1,0 +1,86 @@
+//! What all of a node's threads share: the clock, and the decision to stop.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
+
+use super::NodeError;
+use crate::io::Signal;
+use crate::protocol::Time;
+
+pub struct Shared {
+    epoch: Instant,
+    cores: Vec<Arc<Signal>>,
+    stopping: AtomicBool,
+    failure: OnceLock<NodeError>,
+}
+
+impl Shared {
+    pub fn new(cores: Vec<Arc<Signal>>) -> Self {
+        Self {
+            epoch: Instant::now(),
+            cores,
+            stopping: false.into(),
+            failure: OnceLock::new(),
+        }
+    }
+
+    pub fn now(&self) -> Time {
+        Time(0) + self.epoch.elapsed()
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.stopping.load(Ordering::Acquire)
+    }
+
+    /// Makes every core end its turns.
+    pub fn stop(&self) {
+        self.stopping.store(true, Ordering::Release);
+        self.cores.iter().for_each(|core| core.raise());
+    }
+
+    /// The first failure.
+    pub fn failure(&self) -> Option<NodeError> {
+        self.failure.get().cloned()
+    }
+
+    /// Runs a thread's work. Its error or its panic stops the whole node.
+    pub fn guard<T>(&self, work: impl FnOnce() -> Result<T, NodeError>) -> Option<T> {
+        let result = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+            let text = panic.downcast_ref::<String>().map(String::as_str);
+            let text = text
+                .or(panic.downcast_ref::<&str>().copied())
+                .unwrap_or("a panic");
+            Err(NodeError::failed(format!(
+                "the node stopped on an internal error: {text}; start it again, and report this"
+            )))
+        });
+        let fail = |error| {
+            self.failure.get_or_init(|| error);
+            self.stop();
+        };
+        result.map_err(fail).ok()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_panic_wakes_and_stops_every_core_and_is_the_failure_reported() {
+        let cores = vec![Signal::new().unwrap(), Signal::new().unwrap()];
+        let shared = Shared::new(cores.clone());
+        assert_eq!(shared.guard::<()>(|| panic!("broken invariant")), None);
+        shared.guard::<()>(|| Err(NodeError::failed("a consequence")));
+        assert!(shared.is_stopping() && cores.iter().all(|core| core.take()));
+        assert!(
+            shared
+                .failure()
+                .unwrap()
+                .to_string()
+                .contains("broken invariant")
+        );
+    }
+}

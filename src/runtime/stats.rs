@@ -1,0 +1,133 @@
+//! What a core measures, and the boards on which it shows that to other threads.
+
+use std::net::SocketAddr;
+use std::sync::{Mutex, PoisonError};
+use std::time::Duration;
+
+use crate::counters::{Counter, Counters};
+use crate::protocol::Time;
+
+/// The counters that tell of a sender who should not be there, and what each says of it.
+pub const STRANGERS: [(Counter, &str); 4] = [
+    (
+        Counter::DropOtherCluster,
+        "it belongs to another cluster; give each its own ports and groups",
+    ),
+    (
+        Counter::DropOtherLayout,
+        "its cluster file disagrees on nodes, roles, logs or segment_size; use one file everywhere",
+    ),
+    (
+        Counter::DropVersion,
+        "they have an unknown format version; run the same release everywhere",
+    ),
+    (
+        Counter::DropUntrusted,
+        "its directory is blank or outdated; empty that directory and run `htp recover` there",
+    ),
+];
+
+/// Durations, counted in buckets that double.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Histogram {
+    /// One count for each bound, and the last for what exceeds them all.
+    pub counts: [u64; Self::BOUNDS + 1],
+    pub sum: Duration,
+}
+
+impl Histogram {
+    pub const BOUNDS: usize = 18;
+    const FIRST_MICROS: u64 = 50;
+
+    /// The longest duration in a bucket.
+    pub fn bound(bucket: usize) -> Duration {
+        Duration::from_micros(Self::FIRST_MICROS << bucket)
+    }
+
+    pub fn record(&mut self, sample: Duration) {
+        let bucket = (0..Self::BOUNDS).find(|bucket| sample <= Self::bound(*bucket));
+        self.counts[bucket.unwrap_or(Self::BOUNDS)] += 1;
+        self.sum += sample;
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DiskStats {
+    /// By lane.
+    pub latency: [Histogram; 3],
+    /// The age of the oldest operation under way.
+    pub longest_wait: Duration,
+    pub bytes_written: u64,
+    pub page_ins: u64,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LanStats {
+    /// Datagrams that the kernel would not take, or that had no address to go to.
+    pub unsent: u64,
+    /// Packets too large for a receive buffer.
+    pub truncated: u64,
+    pub segmented_sends: u64,
+    pub zero_copy_sends: u64,
+    /// Sends that were repeated without segmentation or without zero copy.
+    pub fallbacks: u64,
+    /// The last sender of each kind in [`STRANGERS`], and when.
+    pub strangers: [Option<(SocketAddr, Time)>; STRANGERS.len()],
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ClientStats {
+    pub open: u64,
+    pub accepted: u64,
+    /// Connections refused for their number.
+    pub over_limit: u64,
+    /// Connections ended for a frame that made no sense.
+    pub malformed: u64,
+    /// Connections ended because they did not finish a frame, say hello, or read.
+    pub stalled: u64,
+    pub bytes_received: u64,
+    pub bytes_sent: u64,
+    /// Input buffers, beyond the small one that each connection has.
+    pub buffer_bytes: u64,
+    pub append_latency: Histogram,
+}
+
+/// One replica, or the ordering core, at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct Snapshot<S> {
+    pub taken: Time,
+    pub status: S,
+    pub counters: Counters,
+    /// When [`Counter::Damage`] last rose.
+    pub damage_found: Option<Time>,
+    pub lan: LanStats,
+    pub disk: DiskStats,
+    pub clients: ClientStats,
+}
+
+/// Where a core posts its latest snapshot.
+#[derive(Default)]
+pub struct Board<S>(Mutex<Snapshot<S>>);
+
+impl<S: Clone> Board<S> {
+    /// Never waits: while somebody reads, the board keeps the snapshot before.
+    pub fn post(&self, mut snapshot: Snapshot<S>) {
+        if let Ok(mut posted) = self.0.try_lock() {
+            let rose =
+                snapshot.counters.get(Counter::Damage) > posted.counters.get(Counter::Damage);
+            snapshot.damage_found = if rose {
+                Some(snapshot.taken)
+            } else {
+                posted.damage_found
+            };
+            *posted = snapshot;
+        }
+    }
+
+    pub fn read(&self) -> Snapshot<S> {
+        self.0
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner)
+            .clone()
+    }
+}

@@ -1,0 +1,48 @@
+//! What a completion belongs to.
+
+use crate::protocol::ConnId;
+use crate::storage::Lane;
+
+/// A core's ring.
+pub type Ring = crate::io::Ring<Token>;
+
+/// One of the state machines on a core.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Unit {
+    /// The replica at this place among the core's.
+    Replica(usize),
+    Ordering,
+}
+
+/// The purpose of an operation, within its unit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum What {
+    Signal,
+    Datagrams,
+    Accept,
+    Receive(ConnId),
+    Send(ConnId),
+    Lane(Lane),
+    PageIn(u64),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Token {
+    pub unit: Unit,
+    pub what: What,
+}
+
+/// The ring, as lent to one unit.
+pub struct Port<'a> {
+    pub ring: &'a mut Ring,
+    pub unit: Unit,
+}
+
+impl Port<'_> {
+    pub fn token(&self, what: What) -> Token {
+        Token {
+            unit: self.unit,
+            what,
+        }
+    }
+}
