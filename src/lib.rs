@@ -12,4 +12,10 @@ pub use config::{Config, ConfigError};
 pub use error::{Error, Result};
 pub use wire::Position;
 pub use wire::request::MAX_RECORD_BYTES;
+#[cfg(feature = "node")]
+mod counters;
+#[cfg(feature = "node")]
+mod protocol;
+#[cfg(feature = "node")]
+mod storage;
 mod wire;

@@ -132,7 +132,8 @@ impl Cursor {
             let count =
                 Records::new(body).try_fold(0, |count, record| record.map(|_| count + 1))?;
             let end = position.checked_add(count);
-            let end = (end.filter(|_| count == u64::from(append.count))).ok_or(WireError::Malformed)?;
+            let end =
+                (end.filter(|_| count == u64::from(append.count))).ok_or(WireError::Malformed)?;
             if end > next.0 {
                 let mut run = Run::new(Position(position), batch.slice_ref(body));
                 run.by_ref().take((next.0 - position) as usize).count();

@@ -75,3 +75,10 @@ pub fn seal(bytes: &mut [u8], id: BatchId) {
     let crc = checksum(&[&bytes[4..]]);
     bytes[..4].copy_from_slice(&crc.to_le_bytes());
 }
+
+/// The length that a batch's header gives for the whole batch.
+#[cfg(feature = "node")]
+pub fn declared_len(header: &[u8; HEADER_BYTES]) -> u32 {
+    let header: &Header = zerocopy::transmute_ref!(header);
+    header.len.get()
+}

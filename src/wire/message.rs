@@ -130,8 +130,8 @@ pub enum Data {
         ordinal: Option<Ordinal>,
         ranges: SmallVec<[Range<u32>; 4]>,
     },
-    /// Send the order from this ordinal.
-    WantOrder { from: Ordinal },
+    /// Send the order from this ordinal, and with `results` what delivery made of each batch.
+    WantOrder { from: Ordinal, results: bool },
     /// The order from an ordinal. With `next`, it is all that the cuts below that instance give.
     Order {
         from: Ordinal,
@@ -155,8 +155,8 @@ pub enum Data {
 /// On LAN 2, between ordering cores.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Control {
-    /// Shows the sender's disk id, which is in the header.
-    Hello,
+    /// Shows the sender's disk id, which is in the header. With `ask`, it wants the receiver's.
+    Hello { ask: bool },
     /// The sender knows the receiver by another disk than this one.
     Refused { disk: DiskId },
     /// An ack that found no batch to ride on.

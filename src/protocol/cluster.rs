@@ -1,0 +1,199 @@
+//! What the protocol knows of its cluster: names, roles and limits, but no addresses.
+
+use std::sync::Arc;
+
+use crate::storage::{Geometry, Owner};
+use crate::wire::datagram::Sender;
+use crate::wire::{self, DiskId, LogId, NodeId, checksum};
+
+/// A node.
+#[derive(Clone, Debug)]
+pub struct Member {
+    /// Its name.
+    pub name: String,
+    /// Whether it takes appends and votes.
+    pub disseminator: bool,
+    /// Whether it takes part in Paxos.
+    pub sequencer: bool,
+    /// The logs that it keeps a replica of: all on a disseminator, none on a mere sequencer.
+    pub logs: Vec<LogId>,
+}
+
+/// A log.
+#[derive(Clone, Debug)]
+pub struct LogSpec {
+    /// Its name.
+    pub name: String,
+    /// How many bytes of disk its records may take before the oldest are trimmed.
+    pub retain: Option<u64>,
+}
+
+/// The bound of every queue and table. The simulator shrinks them until they overflow.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// The largest UDP payload. At least 256.
+    pub datagram_bytes: usize,
+    /// A batch takes no further request once it is this large.
+    pub batch_bytes: usize,
+    /// Undecided bytes, shared out among a log's origins.
+    pub backlog_bytes: usize,
+    /// Undecided batches of one origin.
+    pub backlog_batches: usize,
+    /// The bound on an origin's datagrams in flight never shrinks below this. At least 2.
+    pub window_min: u64,
+    /// Nor does it grow above this.
+    pub window_max: u64,
+    /// Bytes of batches that are still arriving, or wait beyond a gap.
+    pub assembly_bytes: usize,
+    /// How many such batches.
+    pub assembly_batches: usize,
+    /// Batches on disk that have no place in the order yet, beyond the origins' backlogs.
+    pub held_batches: usize,
+    /// Bytes that wait for a flush.
+    pub unflushed_bytes: usize,
+    /// Bytes of batches that stay in memory until they are applied.
+    pub cache_bytes: usize,
+    /// A node that has this many decided batches still to apply is far behind.
+    pub lag_batches: u64,
+    /// Bytes in the answer to one read.
+    pub read_bytes: usize,
+    /// Bytes per second that the scrub checks.
+    pub scrub_rate: u64,
+    /// Sessions per log. Delivery depends on it, so it is fixed by the format's version.
+    pub sessions: usize,
+    /// Outcomes per session. Likewise.
+    pub session_window: usize,
+    /// Instances that an acceptor remembers. At least 4.
+    pub instances: u64,
+    /// Instances in phase 2 at once.
+    pub pipeline: usize,
+    /// Items in a queue between two cores.
+    pub queue_items: usize,
+    /// The sizes of files.
+    pub geometry: Geometry,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            datagram_bytes: 1472,
+            batch_bytes: 256 << 10,
+            backlog_bytes: 24 << 20,
+            backlog_batches: 256,
+            window_min: 32,
+            window_max: 1024,
+            assembly_bytes: 32 << 20,
+            assembly_batches: 4096,
+            held_batches: 32 << 10,
+            unflushed_bytes: 32 << 20,
+            cache_bytes: 24 << 20,
+            lag_batches: 4096,
+            read_bytes: 1 << 20,
+            scrub_rate: 8 << 20,
+            sessions: 4096,
+            session_window: 64,
+            instances: 16 << 10,
+            pipeline: 4,
+            queue_items: 4096,
+            geometry: Geometry::default(),
+        }
+    }
+}
+
+/// The cluster, as every node must see it.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    /// Its name.
+    pub name: String,
+    /// Its nodes, by [`NodeId`].
+    pub members: Vec<Member>,
+    /// Its logs, by [`LogId`].
+    pub logs: Vec<LogSpec>,
+    /// Whether it has multicast groups.
+    pub multicast: bool,
+    /// Its limits.
+    pub limits: Limits,
+}
+
+impl Cluster {
+    /// A hash of the name.
+    pub fn id(&self) -> u32 {
+        checksum(&[self.name.as_bytes()])
+    }
+
+    /// A hash of all that gives ids, quorums and the numbers of bases their meaning.
+    pub fn layout(&self) -> u32 {
+        let mut bytes = bytes::BytesMut::new();
+        wire::put(
+            &mut bytes,
+            &(self.limits.geometry.segment_bytes, self.members.len()),
+        );
+        for member in &self.members {
+            wire::put(
+                &mut bytes,
+                &(&member.name, member.disseminator, member.sequencer),
+            );
+        }
+        for log in &self.logs {
+            wire::put(&mut bytes, &log.name);
+        }
+        checksum(&[&bytes])
+    }
+
+    /// The nodes that pass a test.
+    pub fn nodes(&self, test: impl Fn(&Member) -> bool) -> Vec<NodeId> {
+        let ids = (0..).map(NodeId).zip(&self.members);
+        ids.filter(|(_, member)| test(member))
+            .map(|(id, _)| id)
+            .collect()
+    }
+
+    /// One node.
+    pub fn member(&self, node: NodeId) -> &Member {
+        &self.members[node.index()]
+    }
+}
+
+/// A node's place in its cluster.
+#[derive(Clone, Debug)]
+pub struct Setup {
+    /// The cluster.
+    pub cluster: Arc<Cluster>,
+    /// Which node this is.
+    pub me: NodeId,
+    /// Which life of its directory this is.
+    pub disk: DiskId,
+}
+
+impl Setup {
+    /// What marks the files of one of its logs, or with `None` its journal, as its own.
+    pub fn owner(&self, log: Option<LogId>) -> Owner {
+        Owner {
+            cluster: self.cluster.id(),
+            disk: self.disk,
+            log,
+        }
+    }
+
+    pub(super) fn sender(&self, log: Option<LogId>) -> Sender {
+        Sender {
+            cluster: self.cluster.id(),
+            layout: self.cluster.layout(),
+            node: self.me,
+            disk: self.disk,
+            log,
+            to_group: false,
+        }
+    }
+}
+
+/// The smallest majority of `count`.
+pub(super) fn majority(count: usize) -> usize {
+    count / 2 + 1
+}
+
+/// The highest value that a majority of `values` has reached. Reorders them.
+pub(super) fn reached_by_majority(values: &mut [u64]) -> u64 {
+    let place = values.len() - majority(values.len());
+    *values.select_nth_unstable(place).1
+}

@@ -1,0 +1,493 @@
+//! Batches on their way in: putting fragments together, and asking for the ones that are lost.
+//!
+//! The receiver drives every repair, of a lost datagram and of a week's absence alike. It keeps a
+//! bounded number of bytes asked for, live streams first and then by ordinal, and turns to another
+//! holder when one does not answer. All that is here may be dropped; none of it is vouched for.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use smallvec::{SmallVec, smallvec};
+
+use super::Inbound;
+use crate::counters::{Counter, Counters};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::time::{RoundTrip, Time, backoff, ms};
+use crate::protocol::{Arena, Dest, Limits};
+use crate::wire::batch::Batch;
+use crate::wire::datagram::Fragment;
+use crate::wire::message::{Data, Point};
+use crate::wire::{BatchId, NodeId, Ordinal, StreamId};
+
+/// A batch that nothing has come of, or been said about, for this long gives its memory back.
+const STALE_AFTER: Duration = ms(3000);
+/// The most ranges in one request.
+const MAX_RANGES: usize = 12;
+/// All of a batch of unknown length.
+const ALL: u32 = u32::MAX;
+
+/// Why a batch with a known ordinal is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    /// Its first send is probably still on its way.
+    Expected,
+    /// It must be fetched, in its turn.
+    Missing,
+    /// Delivery or a reader is waiting for it.
+    Urgent,
+}
+
+struct Partial {
+    ordinal: Option<(Ordinal, Want)>,
+    /// Empty until a fragment tells the length.
+    bytes: BytesMut,
+    missing: SmallVec<[Range<u32>; 4]>,
+    /// What is missing below this offset will not come by itself.
+    lost: u32,
+    /// What is missing below this offset has been asked for.
+    asked: u32,
+    /// When the open request went out, if its answer would measure a round trip.
+    timed: Option<Time>,
+    give_up_at: Time,
+    tries: u32,
+    source: Option<NodeId>,
+    touched: Time,
+}
+
+impl Partial {
+    fn new(now: Time) -> Self {
+        Self {
+            ordinal: None,
+            bytes: BytesMut::new(),
+            missing: smallvec![Range { start: 0, end: ALL }],
+            lost: 0,
+            asked: 0,
+            timed: None,
+            give_up_at: Time::NEVER,
+            tries: 0,
+            source: None,
+            touched: now,
+        }
+    }
+
+    fn missing_in(&self, span: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+        let clip = move |range: &Range<u32>| range.start.max(span.start)..range.end.min(span.end);
+        self.missing
+            .iter()
+            .map(clip)
+            .filter(|range| !range.is_empty())
+    }
+
+    fn outstanding(&self) -> usize {
+        self.missing_in(0..self.asked)
+            .map(|range| range.len())
+            .sum()
+    }
+
+    /// Tells whether any of it was missing.
+    fn fill(&mut self, piece: Range<u32>) -> bool {
+        let from = self
+            .missing
+            .partition_point(|range| range.end <= piece.start);
+        let to = self
+            .missing
+            .partition_point(|range| range.start < piece.end);
+        if from >= to {
+            return false;
+        }
+        let rest = [
+            self.missing[from].start..piece.start,
+            piece.end..self.missing[to - 1].end,
+        ];
+        self.missing.drain(from..to);
+        for range in rest.into_iter().rev().filter(|range| !range.is_empty()) {
+            self.missing.insert(from, range);
+        }
+        true
+    }
+}
+
+/// A batch that is whole and checked, and waits for a place on disk.
+pub struct Whole {
+    pub bytes: Bytes,
+    pub ordinal: Option<Ordinal>,
+    touched: Time,
+}
+
+pub struct Assembly {
+    partial: BTreeMap<BatchId, Partial>,
+    whole: BTreeMap<BatchId, Whole>,
+    /// The partial batches that have an ordinal.
+    by_ordinal: BTreeMap<Ordinal, BatchId>,
+    /// The partial batches without one that have lost something.
+    lossy: BTreeSet<BatchId>,
+    bytes: usize,
+    max_bytes: usize,
+    max_batches: usize,
+    /// The other disseminators, and the one that answered last.
+    holders: Vec<NodeId>,
+    favourite: usize,
+    /// The bound on bytes that are asked for and have not come, and its limits.
+    window: usize,
+    windows: Range<usize>,
+    typical_len: usize,
+    round_trip: RoundTrip,
+    next_ask: Time,
+}
+
+impl Assembly {
+    pub fn new(limits: &Limits, holders: Vec<NodeId>, rng: &mut fastrand::Rng) -> Self {
+        let window = |datagrams: u64| datagrams as usize * limits.datagram_bytes;
+        Self {
+            partial: BTreeMap::new(),
+            whole: BTreeMap::new(),
+            by_ordinal: BTreeMap::new(),
+            lossy: BTreeSet::new(),
+            bytes: 0,
+            max_bytes: limits.assembly_bytes,
+            max_batches: limits.assembly_batches,
+            favourite: rng.usize(..holders.len().max(1)),
+            holders,
+            window: window(2 * limits.window_min),
+            windows: window(2 * limits.window_min)
+                ..window(limits.window_max.max(2 * limits.window_min)),
+            typical_len: limits.datagram_bytes,
+            round_trip: RoundTrip::default(),
+            next_ask: Time::NEVER,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.partial.len() + self.whole.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.next_ask
+    }
+
+    pub fn contains(&self, batch: BatchId) -> bool {
+        self.partial.contains_key(&batch) || self.whole.contains_key(&batch)
+    }
+
+    /// Whether another batch from among these ordinals should be fetched ahead of its turn.
+    pub fn takes_more_of(&self, ordinals: Range<Ordinal>) -> bool {
+        let share = (self.max_batches / 16).max(1);
+        self.len() < self.max_batches / 2
+            && self.bytes < self.max_bytes / 2
+            && self.by_ordinal.range(ordinals).nth(share - 1).is_none()
+    }
+
+    /// Whether every holder has been asked for the batch several times in vain.
+    pub fn is_hopeless(&self, batch: BatchId) -> bool {
+        let enough = 3 * self.holders.len() as u32 + 4;
+        self.partial
+            .get(&batch)
+            .is_some_and(|partial| self.holders.is_empty() || partial.tries > enough)
+    }
+
+    /// Takes a fragment of a batch that is wanted, if there is room. There always is for the batch
+    /// that its stream is waiting for, which `next` says this is. Tells whether it was taken.
+    pub fn handle_fragment(
+        &mut self,
+        now: Time,
+        from: NodeId,
+        fragment: &Fragment<'_>,
+        next: bool,
+        arena: &mut Arena,
+        counters: &mut Counters,
+    ) -> bool {
+        let (id, len) = (fragment.batch, fragment.len as usize);
+        if self.whole.contains_key(&id) {
+            return true;
+        }
+        let room = self.bytes + len <= self.max_bytes;
+        let Some(partial) = self.entry(now, id, next) else {
+            return false;
+        };
+        if partial.bytes.is_empty() {
+            if !room && !next && !matches!(partial.ordinal, Some((_, Want::Urgent))) {
+                return false;
+            }
+            partial.bytes = arena.take(len);
+            partial.bytes.resize(len, 0);
+            partial.missing = smallvec![Range {
+                start: 0,
+                end: fragment.len
+            }];
+            self.bytes += len;
+        }
+        let partial = self.partial.get_mut(&id).expect("it is there by now");
+        let piece = fragment.offset..fragment.offset + fragment.bytes.len() as u32;
+        if partial.bytes.len() != len || !partial.fill(piece.clone()) {
+            return true;
+        }
+        partial.bytes[piece.start as usize..piece.end as usize].copy_from_slice(fragment.bytes);
+        partial.touched = now;
+        if fragment.resent {
+            if let Some(asked_at) = partial.timed.take() {
+                self.round_trip.record(now - asked_at);
+            }
+            (partial.source, partial.tries) = (Some(from), 0);
+            partial.give_up_at = now + self.round_trip.timeout();
+            self.favourite = self.holders.binary_search(&from).unwrap_or(self.favourite);
+            self.window = (self.window + piece.len() / 8).min(self.windows.end);
+            self.next_ask = now;
+        }
+        if partial.missing.is_empty() {
+            self.complete(now, id, counters);
+        }
+        true
+    }
+
+    /// The stream has been sent up to a point, so what is missing before it is lost. `source` has
+    /// those batches; `absent` are the ones that are needed and may not have begun to arrive.
+    pub fn note_lost(
+        &mut self,
+        now: Time,
+        stream: StreamId,
+        upto: Point,
+        source: NodeId,
+        absent: impl Iterator<Item = u64>,
+    ) {
+        for (count, seq) in absent.enumerate() {
+            let id = BatchId { stream, seq };
+            match self.whole.get_mut(&id) {
+                Some(whole) => whole.touched = now,
+                None => drop(self.entry(now, id, count == 0)),
+            }
+        }
+        let range = BatchId { stream, seq: 0 }..=BatchId {
+            stream,
+            seq: upto.seq,
+        };
+        for (id, partial) in self.partial.range_mut(range) {
+            partial.lost = partial
+                .lost
+                .max(if id.seq < upto.seq { ALL } else { upto.offset });
+            partial.touched = now;
+            if partial.source.is_none() || (partial.tries > 1 && partial.outstanding() == 0) {
+                partial.source = Some(source);
+            }
+            if partial.ordinal.is_none() {
+                self.lossy.insert(*id);
+            }
+            self.next_ask = now;
+        }
+    }
+
+    /// Gives a batch its ordinal, and sees to it that the batch comes.
+    pub fn want(&mut self, now: Time, id: BatchId, ordinal: Ordinal, want: Want) {
+        if let Some(whole) = self.whole.get_mut(&id) {
+            whole.ordinal = Some(ordinal);
+        } else if let Some(partial) = self.entry(now, id, want == Want::Urgent) {
+            let known = partial.ordinal.map(|(_, known)| known);
+            if known.is_none() || (want == Want::Urgent && known != Some(want)) {
+                partial.ordinal = Some((ordinal, want));
+                self.by_ordinal.insert(ordinal, id);
+                self.lossy.remove(&id);
+                self.next_ask = now;
+            }
+        }
+    }
+
+    /// Offers each whole batch, in the order of each stream, and forgets those that are taken.
+    pub fn offer(&mut self, mut take: impl FnMut(BatchId, &Whole) -> bool) {
+        self.whole.retain(|id, whole| {
+            let taken = take(*id, whole);
+            self.bytes -= if taken { whole.bytes.len() } else { 0 };
+            !taken
+        });
+    }
+
+    /// Forgets the batches for which `obsolete` holds, and those that have gone stale.
+    pub fn prune(&mut self, now: Time, obsolete: impl Fn(BatchId, Option<Ordinal>) -> bool) {
+        let stale = |touched: Time| now - touched > STALE_AFTER;
+        self.offer(|id, whole| obsolete(id, whole.ordinal) || stale(whole.touched));
+        self.partial.retain(|id, partial| {
+            let ordinal = partial.ordinal.map(|(ordinal, _)| ordinal);
+            let gone = obsolete(*id, ordinal) || (stale(partial.touched) && ordinal.is_none());
+            if gone || (stale(partial.touched) && !partial.bytes.is_empty()) {
+                self.bytes -= partial.bytes.len();
+                *partial = Partial {
+                    ordinal: partial.ordinal,
+                    tries: partial.tries,
+                    ..Partial::new(now)
+                };
+                self.next_ask = now;
+            }
+            !gone
+        });
+        self.by_ordinal
+            .retain(|_, id| self.partial.contains_key(id));
+        self.lossy.retain(|id| self.partial.contains_key(id));
+    }
+
+    /// Asks for what is lost, as far as the window allows. With `rest_until`, batches that are
+    /// only [`Want::Missing`] or [`Want::Urgent`] wait for that time.
+    pub fn ask(
+        &mut self,
+        now: Time,
+        rest_until: Option<Time>,
+        inbound: &Inbound,
+        outbox: &mut Outbox,
+        rng: &mut fastrand::Rng,
+        counters: &mut Counters,
+    ) {
+        if now < self.next_ask || self.holders.is_empty() {
+            self.next_ask = if self.holders.is_empty() {
+                Time::NEVER
+            } else {
+                self.next_ask
+            };
+            return;
+        }
+        self.next_ask = Time::NEVER;
+        let outstanding = self.time_out(now);
+        let mut budget = self.window.saturating_sub(outstanding);
+        for id in self.lossy.iter().chain(self.by_ordinal.values()) {
+            let partial = self
+                .partial
+                .get_mut(id)
+                .expect("the sets list partial batches");
+            if let Some((_, want)) = partial.ordinal.filter(|_| partial.lost < ALL) {
+                if inbound.expects(now, *id) {
+                    self.next_ask = self.next_ask.min(now + ms(5));
+                } else if let Some(until) = rest_until.filter(|_| want != Want::Expected) {
+                    self.next_ask = self.next_ask.min(until);
+                } else {
+                    partial.lost = ALL;
+                }
+            }
+            let guess = if partial.bytes.is_empty() {
+                2 * self.typical_len as u32
+            } else {
+                ALL
+            };
+            let span = partial.asked..partial.lost.min(guess);
+            let wanted: usize = partial
+                .missing_in(span.clone())
+                .map(|range| range.len())
+                .sum();
+            if wanted > 0 && budget >= wanted.min(self.windows.start / 2) {
+                let idle = partial.outstanding() == 0;
+                let ranges = spend(partial.missing_in(span), &mut budget);
+                partial.asked = ranges.last().map_or(partial.asked, |range| range.end);
+                if idle {
+                    partial.timed = (partial.tries == 0).then_some(now);
+                    partial.give_up_at =
+                        now + backoff(self.round_trip.timeout(), partial.tries, rng);
+                }
+                let to = *partial.source.get_or_insert(self.holders[self.favourite]);
+                let ordinal = partial.ordinal.map(|(ordinal, _)| ordinal);
+                outbox.send(
+                    Dest::Node(to),
+                    &Data::Resend {
+                        batch: *id,
+                        ordinal,
+                        ranges,
+                    },
+                );
+                counters.bump(Counter::ResendsAsked);
+            } else if wanted > 0 {
+                self.next_ask = self.next_ask.min(now + self.round_trip.timeout());
+            }
+            if partial.outstanding() > 0 {
+                self.next_ask = self.next_ask.min(partial.give_up_at);
+            }
+        }
+    }
+
+    /// Gives up the requests that are overdue, and tells how many bytes the others wait for.
+    fn time_out(&mut self, now: Time) -> usize {
+        let (mut outstanding, mut lost) = (0, false);
+        for id in self.lossy.iter().chain(self.by_ordinal.values()) {
+            let partial = self
+                .partial
+                .get_mut(id)
+                .expect("the sets list partial batches");
+            if partial.outstanding() > 0 && now >= partial.give_up_at {
+                (partial.asked, partial.timed) = (0, None);
+                partial.tries += 1;
+                lost |= partial.tries == 1;
+                if partial.tries > 1 {
+                    let place = self
+                        .holders
+                        .partition_point(|node| Some(*node) <= partial.source);
+                    partial.source = Some(self.holders[place % self.holders.len()]);
+                }
+            }
+            // A batch that nobody seems to have must not keep the others from being asked for.
+            outstanding += if partial.tries > 2 {
+                0
+            } else {
+                partial.outstanding()
+            };
+        }
+        if lost {
+            self.window = (self.window / 2).max(self.windows.start);
+        }
+        outstanding
+    }
+
+    fn entry(&mut self, now: Time, id: BatchId, needed: bool) -> Option<&mut Partial> {
+        if needed || self.len() < self.max_batches {
+            Some(self.partial.entry(id).or_insert_with(|| Partial::new(now)))
+        } else {
+            self.partial.get_mut(&id)
+        }
+    }
+
+    fn complete(&mut self, now: Time, id: BatchId, counters: &mut Counters) {
+        let partial = self
+            .partial
+            .remove(&id)
+            .expect("a fragment has just filled it");
+        if !Batch::verify(&partial.bytes).is_ok_and(|(found, _)| found == id) {
+            counters.bump(Counter::DropChecksum);
+            self.bytes -= partial.bytes.len();
+            let again = Partial {
+                ordinal: partial.ordinal,
+                lost: ALL,
+                ..Partial::new(now)
+            };
+            if again.ordinal.is_none() {
+                self.lossy.insert(id);
+            }
+            self.partial.insert(id, again);
+            self.next_ask = now;
+            return;
+        }
+        counters.bump(Counter::MessagesReceived);
+        let ordinal = partial.ordinal.map(|(ordinal, _)| ordinal);
+        ordinal.and_then(|ordinal| self.by_ordinal.remove(&ordinal));
+        self.lossy.remove(&id);
+        self.typical_len = (self.typical_len * 7 + partial.bytes.len()) / 8;
+        self.whole.insert(
+            id,
+            Whole {
+                bytes: partial.bytes.freeze(),
+                ordinal,
+                touched: now,
+            },
+        );
+    }
+}
+
+/// The first of the ranges that a budget pays for.
+fn spend(
+    ranges: impl Iterator<Item = Range<u32>>,
+    budget: &mut usize,
+) -> SmallVec<[Range<u32>; 4]> {
+    let afford = |range: Range<u32>| {
+        let len = range.len().min(*budget);
+        *budget -= len;
+        (len > 0).then(|| range.start..range.start + len as u32)
+    };
+    ranges.take(MAX_RANGES).map_while(afford).collect()
+}

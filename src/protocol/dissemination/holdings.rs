@@ -1,0 +1,333 @@
+//! The batches on this node's disk that have no place in the order yet, and the votes for them.
+//!
+//! For each stream, `ordered <= decided <= flushed <= stored`. A vote for `flushed` says that each
+//! batch up to it is either decided or flushed here. Nothing that is held is ever forgotten: it
+//! leaves only for the index, when its ordinal is known, or because it has been trimmed.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use crate::protocol::time::{Time, backoff, ms};
+use crate::storage::{Found, Location, Store};
+use crate::wire::{BatchId, StreamId};
+
+/// Longer than a decision takes when nothing is lost.
+const VOTE_TIMEOUT: std::time::Duration = ms(20);
+
+#[derive(Debug, Default)]
+struct Stream {
+    /// Known to be decided, though perhaps not yet in which order.
+    decided: u64,
+    /// Every batch up to here is decided or held.
+    stored: u64,
+    flushed: u64,
+    voted: u64,
+    /// When to repeat the vote, unless a decision comes first.
+    repeat_at: Option<Time>,
+    repeats: u32,
+}
+
+/// What a checkpoint keeps.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct SavedHoldings {
+    ordered: BTreeMap<StreamId, u64>,
+    decided: Vec<(StreamId, u64)>,
+    held: BTreeMap<BatchId, Location>,
+}
+
+/// A vote that is due.
+#[derive(Clone, Copy)]
+pub struct Vote {
+    pub stream: StreamId,
+    pub decided: u64,
+    pub upto: u64,
+    /// How often it has been repeated with no decision in between.
+    pub repeats: u32,
+}
+
+#[derive(Debug, Default)]
+pub struct Holdings {
+    /// How far each stream there ever was is in the index.
+    ordered: BTreeMap<StreamId, u64>,
+    /// The streams that have anything beyond that.
+    streams: BTreeMap<StreamId, Stream>,
+    held: BTreeMap<BatchId, Location>,
+    /// How many held batches each segment has.
+    generations: BTreeMap<u32, usize>,
+    /// Streams whose `flushed` may move.
+    moving: Vec<StreamId>,
+    next_repeat: Option<Time>,
+}
+
+impl Holdings {
+    pub fn restore(saved: SavedHoldings) -> Self {
+        let mut this = Self {
+            ordered: saved.ordered,
+            ..Self::default()
+        };
+        for (stream, decided) in saved.decided {
+            this.learn_decided(stream, decided);
+        }
+        for (batch, location) in saved.held {
+            this.insert(batch, location);
+        }
+        this
+    }
+
+    pub fn save(&self) -> SavedHoldings {
+        SavedHoldings {
+            ordered: self.ordered.clone(),
+            decided: self
+                .streams
+                .iter()
+                .map(|(id, stream)| (*id, stream.decided))
+                .collect(),
+            held: self.held.clone(),
+        }
+    }
+
+    /// Takes in a frame that start-up found. Only a scan of a whole log, after the loss of its
+    /// checkpoint, goes past `limit`; what it lets go is decided, and the index points to it.
+    pub fn recover(&mut self, frame: Found, limit: usize) {
+        let stream = frame.batch.stream;
+        self.learn_decided(stream, frame.decided);
+        if frame.batch.seq > self.ordered(stream) {
+            self.insert(frame.batch, frame.location);
+        }
+        let oldest = self.held_of(stream, self.decided(stream)).next();
+        if self.held.len() > limit
+            && let Some(oldest) = oldest
+        {
+            self.remove(oldest);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.held.len()
+    }
+
+    pub fn stream_count(&self) -> usize {
+        self.streams.len()
+    }
+
+    pub fn ordered(&self, stream: StreamId) -> u64 {
+        self.ordered.get(&stream).copied().unwrap_or(0)
+    }
+
+    pub fn decided(&self, stream: StreamId) -> u64 {
+        self.streams
+            .get(&stream)
+            .map_or_else(|| self.ordered(stream), |state| state.decided)
+    }
+
+    pub fn stored(&self, stream: StreamId) -> u64 {
+        self.streams
+            .get(&stream)
+            .map_or_else(|| self.ordered(stream), |state| state.stored)
+    }
+
+    pub fn flushed(&self, stream: StreamId) -> u64 {
+        self.streams
+            .get(&stream)
+            .map_or_else(|| self.ordered(stream), |state| state.flushed)
+    }
+
+    /// How many batches are known to be decided, and are not in the index.
+    pub fn unordered(&self) -> u64 {
+        self.streams
+            .iter()
+            .map(|(id, stream)| stream.decided - self.ordered(*id))
+            .sum()
+    }
+
+    pub fn get(&self, batch: BatchId) -> Option<Location> {
+        self.held.get(&batch).copied()
+    }
+
+    /// Whether the batch has yet to be stored under its id alone.
+    pub fn lacks(&self, batch: BatchId) -> bool {
+        batch.seq > self.ordered(batch.stream) && !self.held.contains_key(&batch)
+    }
+
+    /// The oldest segment that holds anything.
+    pub fn oldest_generation(&self) -> Option<u32> {
+        self.generations.keys().next().copied()
+    }
+
+    /// The held batches in segments below a generation.
+    pub fn older_than(&self, generation: u32) -> Vec<(BatchId, Location)> {
+        let old = self
+            .held
+            .iter()
+            .filter(|(_, location)| location.place.generation < generation);
+        old.map(|(batch, location)| (*batch, *location)).collect()
+    }
+
+    pub fn insert(&mut self, batch: BatchId, location: Location) {
+        self.remove(batch);
+        self.held.insert(batch, location);
+        *self
+            .generations
+            .entry(location.place.generation)
+            .or_default() += 1;
+        self.advance(batch.stream, 0);
+    }
+
+    /// Takes back the claim to a batch whose frame is damaged, so that it is fetched again.
+    pub fn lose(&mut self, batch: BatchId) {
+        self.remove(batch);
+        if let Some(stream) = self.streams.get_mut(&batch.stream) {
+            let sound = stream.decided.max(batch.seq - 1);
+            stream.stored = stream.stored.min(sound);
+            stream.flushed = stream.flushed.min(sound);
+            stream.voted = stream.voted.min(sound);
+        }
+        self.advance(batch.stream, 0);
+    }
+
+    pub fn learn_decided(&mut self, stream: StreamId, decided: u64) {
+        if decided > self.decided(stream) {
+            self.advance(stream, decided);
+        }
+    }
+
+    /// The stream's next batch has entered the index. Tells where it is held.
+    pub fn order(&mut self, batch: BatchId) -> Option<Location> {
+        self.ordered.insert(batch.stream, batch.seq);
+        self.advance(batch.stream, batch.seq);
+        self.remove(batch)
+    }
+
+    /// The stream's batches up to this one are ordered, and trimmed.
+    pub fn skip(&mut self, stream: StreamId, upto: u64) {
+        if upto > self.ordered(stream) {
+            for batch in self.held_of(stream, upto).collect::<Vec<_>>() {
+                self.remove(batch);
+            }
+            self.order(BatchId { stream, seq: upto });
+        }
+    }
+
+    /// Follows the store's flushes. Calls `flushed` for each stream that this has moved, and
+    /// `vote` for each vote that is new or to be repeated.
+    pub fn poll(
+        &mut self,
+        now: Time,
+        store: &Store,
+        rng: &mut fastrand::Rng,
+        mut flushed: impl FnMut(StreamId),
+        mut vote: impl FnMut(Vote),
+    ) {
+        let mut moving = std::mem::take(&mut self.moving);
+        moving.retain(|&id| {
+            let idle =
+                self.held_of(id, u64::MAX).next().is_none() && self.decided(id) == self.ordered(id);
+            let Some(stream) = self.streams.get_mut(&id) else {
+                return false;
+            };
+            let before = stream.flushed;
+            while stream.flushed < stream.stored
+                && store.is_flushed(
+                    self.held[&BatchId {
+                        stream: id,
+                        seq: stream.flushed + 1,
+                    }],
+                )
+            {
+                stream.flushed += 1;
+            }
+            if stream.flushed > before {
+                flushed(id);
+            }
+            if stream.flushed > stream.voted.max(stream.decided) {
+                stream.voted = stream.flushed;
+                vote(Vote {
+                    stream: id,
+                    decided: stream.decided,
+                    upto: stream.flushed,
+                    repeats: 0,
+                });
+            }
+            if stream.flushed > stream.decided {
+                let at = *stream.repeat_at.get_or_insert(now + VOTE_TIMEOUT);
+                self.next_repeat = Some(self.next_repeat.map_or(at, |next| next.min(at)));
+            }
+            let unflushed = stream.flushed < stream.stored;
+            if idle {
+                self.streams.remove(&id);
+            }
+            unflushed
+        });
+        self.moving = moving;
+        if self.next_repeat.is_some_and(|at| at <= now) {
+            self.repeat_votes(now, rng, vote);
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.next_repeat.unwrap_or(Time::NEVER)
+    }
+
+    fn repeat_votes(&mut self, now: Time, rng: &mut fastrand::Rng, mut vote: impl FnMut(Vote)) {
+        for (&id, stream) in &mut self.streams {
+            if stream.flushed == stream.decided {
+                stream.repeat_at = None;
+            } else if stream.repeat_at.is_some_and(|at| at <= now) {
+                stream.repeats += 1;
+                stream.repeat_at = Some(now + backoff(VOTE_TIMEOUT, stream.repeats - 1, rng));
+                let Stream {
+                    decided,
+                    flushed: upto,
+                    repeats,
+                    ..
+                } = *stream;
+                vote(Vote {
+                    stream: id,
+                    decided,
+                    upto,
+                    repeats,
+                });
+            }
+        }
+        self.next_repeat = self
+            .streams
+            .values()
+            .filter_map(|stream| stream.repeat_at)
+            .min();
+    }
+
+    fn advance(&mut self, id: StreamId, decided: u64) {
+        let decided = decided.max(self.ordered(id));
+        let stream = self.streams.entry(id).or_default();
+        if decided > stream.decided {
+            (stream.decided, stream.repeat_at, stream.repeats) = (decided, None, 0);
+        }
+        stream.flushed = stream.flushed.max(stream.decided);
+        stream.stored = stream.stored.max(stream.decided);
+        while self.held.contains_key(&BatchId {
+            stream: id,
+            seq: stream.stored + 1,
+        }) {
+            stream.stored += 1;
+        }
+        if !self.moving.contains(&id) {
+            self.moving.push(id);
+        }
+    }
+
+    fn held_of(&self, stream: StreamId, upto: u64) -> impl Iterator<Item = BatchId> + use<'_> {
+        let range = BatchId { stream, seq: 0 }..=BatchId { stream, seq: upto };
+        self.held.range(range).map(|(batch, _)| *batch)
+    }
+
+    fn remove(&mut self, batch: BatchId) -> Option<Location> {
+        let location = self.held.remove(&batch)?;
+        let generation = location.place.generation;
+        match self.generations.get_mut(&generation) {
+            Some(count) if *count > 1 => *count -= 1,
+            _ => drop(self.generations.remove(&generation)),
+        }
+        Some(location)
+    }
+}

@@ -1,0 +1,26 @@
+//! Dissemination: getting each batch from its origin onto the disks of the other replicas.
+//!
+//! An [`Origin`] makes batches and sends them as fast as its pacing allows. A receiver follows
+//! each stream in [`Inbound`], puts fragments together and asks for the lost ones in [`Assembly`],
+//! and keeps account of what it has stored, and so may vote for, in [`Holdings`].
+
+mod assembly;
+mod holdings;
+mod inbound;
+mod origin;
+mod pacing;
+
+pub use assembly::{Assembly, Want, Whole};
+pub use holdings::{Holdings, SavedHoldings, Vote};
+pub use inbound::Inbound;
+pub use origin::Origin;
+
+use crate::wire::message::Point;
+
+/// The point just past a whole batch.
+pub fn after(seq: u64) -> Point {
+    Point {
+        seq: seq + 1,
+        offset: 0,
+    }
+}

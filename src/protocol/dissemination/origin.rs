@@ -1,0 +1,403 @@
+//! A disseminator's own stream: requests are gathered into batches, sent, and answered.
+//!
+//! There is no batching timer. A batch is made at once when few are in flight, and otherwise grows
+//! until an earlier one is stable. The backlog of batches that are not yet applied here is bounded,
+//! and a request that finds it full is given back, so that its client waits.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+
+use super::after;
+use super::pacing::Pacing;
+use crate::counters::{Counter, Counters};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::{Arena, ConnId, Dest, Limits, Setup, Time};
+use crate::wire::datagram::Fragment;
+use crate::wire::message::{Ack, Data, Point};
+use crate::wire::request::{self, Command, Request};
+use crate::wire::{self, BatchId, LogId, NodeId, StreamId, batch};
+
+/// Batches that may be unstable before a small one waits for company.
+const UNSTABLE_BATCHES: u64 = 2;
+
+/// Who waits for a request's outcome.
+#[derive(Clone, Copy, Debug)]
+pub struct Reply {
+    /// None for the node's own request.
+    pub conn: Option<ConnId>,
+    pub seq: u64,
+    batch: u64,
+    durable: bool,
+}
+
+struct Own {
+    bytes: Bytes,
+    /// The number of its first datagram.
+    start: u64,
+    made: Time,
+}
+
+pub struct Origin {
+    pub stream: StreamId,
+    limits: Limits,
+    multicast: bool,
+    chunk_len: usize,
+    gathered: Vec<(Request, Bytes)>,
+    gathered_bytes: usize,
+    /// The batches from `first` on.
+    batches: VecDeque<Own>,
+    first: u64,
+    kept_bytes: usize,
+    /// The number of datagrams in all batches so far.
+    datagrams: u64,
+    sent: Point,
+    stable: u64,
+    applied: u64,
+    backlog_bytes: usize,
+    /// One for each request that is not applied, in order. The first `announced` are stable.
+    replies: VecDeque<Reply>,
+    announced: usize,
+    pacing: Pacing,
+    /// An ack or a flush may have moved `stable`.
+    acked: bool,
+    own_flushed: u64,
+    trailer: BytesMut,
+}
+
+impl Origin {
+    pub fn new(setup: &Setup, log: LogId, stream: StreamId, chunk_len: usize) -> Self {
+        let mut limits = setup.cluster.limits.clone();
+        limits.backlog_bytes /= setup
+            .cluster
+            .nodes(|member| member.disseminator)
+            .len()
+            .max(1);
+        Self {
+            stream,
+            limits,
+            multicast: setup.cluster.multicast,
+            chunk_len,
+            gathered: Vec::new(),
+            gathered_bytes: 0,
+            batches: VecDeque::new(),
+            first: 1,
+            kept_bytes: 0,
+            datagrams: 0,
+            sent: after(0),
+            stable: 0,
+            applied: 0,
+            backlog_bytes: 0,
+            replies: VecDeque::new(),
+            announced: 0,
+            pacing: Pacing::new(setup, log),
+            acked: false,
+            own_flushed: 0,
+            trailer: BytesMut::new(),
+        }
+    }
+
+    /// The last batch that was made.
+    pub fn last(&self) -> u64 {
+        self.first + self.batches.len() as u64 - 1
+    }
+
+    pub fn batch(&self, seq: u64) -> Option<&Bytes> {
+        self.own(seq).map(|own| &own.bytes)
+    }
+
+    pub fn kept_bytes(&self) -> usize {
+        self.kept_bytes + self.gathered_bytes
+    }
+
+    pub fn open_requests(&self) -> usize {
+        self.replies.len()
+    }
+
+    pub fn majority_has_room(&self, now: Time) -> bool {
+        self.pacing.majority_has_room(now)
+    }
+
+    pub fn has_deaf_receiver(&self, now: Time) -> bool {
+        let mut receivers = self.pacing.receivers.iter();
+        self.multicast && receivers.any(|receiver| receiver.deaf && receiver.is_responsive(now))
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.pacing.deadline()
+    }
+
+    /// Whether a request of this size can be taken now. Makes a batch if that is what it takes.
+    pub fn make_room(
+        &mut self,
+        now: Time,
+        len: usize,
+        arena: &mut Arena,
+        counters: &mut Counters,
+    ) -> bool {
+        let fits = self.gathered.len() < batch::MAX_REQUESTS
+            && self.gathered_bytes + len <= self.limits.batch_bytes;
+        if !fits && !self.gathered.is_empty() && self.has_backlog_room() {
+            self.seal(now, arena, counters);
+        }
+        fits || (self.gathered.is_empty() && self.has_backlog_room())
+    }
+
+    pub fn gather(&mut self, conn: Option<ConnId>, request: Request, body: Bytes) {
+        let durable =
+            matches!(request.command, Command::Append(terms) if terms.ack == request::Ack::Durable);
+        self.replies.push_back(Reply {
+            conn,
+            seq: request.seq,
+            batch: self.last() + 1,
+            durable,
+        });
+        self.gathered_bytes += wire::encoded_len(&request) + body.len();
+        self.gathered.push((request, body));
+    }
+
+    pub fn handle_ack(&mut self, now: Time, from: NodeId, ack: &Ack, counters: &mut Counters) {
+        if ack.stream == self.stream {
+            let seen = self.datagrams_before(ack.seen.min(self.sent));
+            let ack = Ack {
+                deaf: ack.deaf && self.multicast,
+                ..*ack
+            };
+            self.pacing.handle_ack(now, from, &ack, seen, counters);
+            self.acked = true;
+        }
+    }
+
+    /// Moves `stable` on, and gives the durable requests that this acknowledges.
+    pub fn poll_stable(&mut self, flushed: u64, decided: u64, mut acknowledge: impl FnMut(Reply)) {
+        if std::mem::take(&mut self.acked) || flushed != self.own_flushed {
+            self.own_flushed = flushed;
+            self.stable = self.stable.max(self.pacing.stable(flushed)).max(decided);
+        }
+        while let Some(reply) = self
+            .replies
+            .get(self.announced)
+            .filter(|next| next.batch <= self.stable)
+        {
+            if reply.durable {
+                acknowledge(*reply);
+            }
+            self.announced += 1;
+        }
+    }
+
+    /// Makes a batch of what is gathered, if it is time.
+    pub fn poll_seal(&mut self, now: Time, arena: &mut Arena, counters: &mut Counters) {
+        let idle = self.last() < self.stable + UNSTABLE_BATCHES;
+        let ripe = self.gathered_bytes >= self.limits.batch_bytes / 4;
+        if !self.gathered.is_empty() && (idle || ripe) && self.has_backlog_room() {
+            self.seal(now, arena, counters);
+        }
+    }
+
+    /// Who waits for the next request to be applied.
+    pub fn pop_reply(&mut self) -> Option<Reply> {
+        self.announced = self.announced.saturating_sub(1);
+        self.replies.pop_front()
+    }
+
+    /// The next batch is applied. Tells how long that took.
+    pub fn note_applied(&mut self, now: Time) -> Duration {
+        self.applied += 1;
+        let own = self
+            .own(self.applied)
+            .expect("a batch is kept until it is applied");
+        let (len, made) = (own.bytes.len(), own.made);
+        self.backlog_bytes -= len;
+        now - made
+    }
+
+    /// The batches up to this one were trimmed before they were applied here. Gives the requests
+    /// that will get no outcome.
+    pub fn skip(&mut self, now: Time, upto: u64) -> Vec<Reply> {
+        while self.applied < upto {
+            self.note_applied(now);
+        }
+        let count = self
+            .replies
+            .iter()
+            .take_while(|reply| reply.batch <= upto)
+            .count();
+        (0..count).filter_map(|_| self.pop_reply()).collect()
+    }
+
+    /// Sends what the window allows, with those of `acks` that can ride on it, and probes.
+    pub fn transmit(
+        &mut self,
+        now: Time,
+        decided: u64,
+        acks: &mut Vec<(NodeId, Ack)>,
+        outbox: &mut Outbox,
+        rng: &mut fastrand::Rng,
+        counters: &mut Counters,
+    ) {
+        let waiting = self.datagrams - self.pacing.sent;
+        let mut allowed = if waiting > 0 {
+            self.pacing.allowance(now, waiting, counters)
+        } else {
+            0
+        };
+        while allowed > 0 {
+            let (seq, start) = (self.sent.seq, self.sent.offset as usize);
+            let bytes = self
+                .batch(seq)
+                .expect("a batch is kept until it is sent")
+                .clone();
+            let end = bytes.len().min(start + allowed as usize * self.chunk_len);
+            let fragment = Fragment {
+                batch: BatchId {
+                    stream: self.stream,
+                    seq,
+                },
+                len: bytes.len() as u32,
+                offset: 0,
+                decided,
+                resent: false,
+                bytes: &[],
+            };
+            let count = (end - start).div_ceil(self.chunk_len);
+            let spare = count * self.chunk_len - (end - start);
+            let before = acks.len();
+            for (to, alone) in destinations(&self.pacing, self.multicast, now) {
+                board(&mut self.trailer, acks, alone, spare);
+                outbox.send_batch(to, fragment, &bytes, start..end, &self.trailer);
+            }
+            counters.add(Counter::AcksRidden, (before - acks.len()) as u64);
+            self.sent = if end == bytes.len() {
+                after(seq)
+            } else {
+                Point {
+                    seq,
+                    offset: end as u32,
+                }
+            };
+            self.pacing.note_sent(now, count as u64);
+            allowed -= count as u64;
+        }
+        self.probe(now, decided, outbox, rng);
+        self.release(now);
+    }
+
+    fn probe(&mut self, now: Time, decided: u64, outbox: &mut Outbox, rng: &mut fastrand::Rng) {
+        let probe = Data::Sent {
+            stream: self.stream,
+            decided,
+            upto: self.sent,
+        };
+        let unstable = Some(self.sent.seq - 1).filter(|whole| *whole > self.stable);
+        let mut try_group = self.multicast;
+        self.pacing.poll_probes(now, unstable, rng, |node| {
+            if std::mem::take(&mut try_group) {
+                outbox.send(Dest::Replicas, &probe);
+            }
+            outbox.send(Dest::Node(node), &probe);
+        });
+    }
+
+    /// Lets go of the batches that are sent and applied, unless a receiver may still ask for them.
+    fn release(&mut self, now: Time) {
+        let done = self.applied.min(self.sent.seq - 1);
+        if self.first > done {
+            return;
+        }
+        let settled = self.pacing.settled(now);
+        while self.first <= done && (self.first <= settled || self.is_crowded(1)) {
+            self.kept_bytes -= self.batches.pop_front().map_or(0, |own| own.bytes.len());
+            self.first += 1;
+        }
+    }
+
+    fn is_crowded(&self, backlogs: usize) -> bool {
+        self.kept_bytes > backlogs * self.limits.backlog_bytes
+            || self.batches.len() > backlogs * self.limits.backlog_batches
+    }
+
+    fn has_backlog_room(&self) -> bool {
+        let batches = (self.last() - self.applied) as usize;
+        let room = self.backlog_bytes < self.limits.backlog_bytes.max(1)
+            && batches < self.limits.backlog_batches;
+        room && !self.is_crowded(2)
+    }
+
+    fn seal(&mut self, now: Time, arena: &mut Arena, counters: &mut Counters) {
+        let mut bytes = arena.take(batch::HEADER_BYTES + std::mem::take(&mut self.gathered_bytes));
+        bytes.extend_from_slice(&[0; batch::HEADER_BYTES]);
+        for (request, body) in self.gathered.drain(..) {
+            wire::put(&mut bytes, &request);
+            bytes.extend_from_slice(&body);
+        }
+        batch::seal(
+            &mut bytes,
+            BatchId {
+                stream: self.stream,
+                seq: self.last() + 1,
+            },
+        );
+        self.kept_bytes += bytes.len();
+        self.backlog_bytes += bytes.len();
+        let start = self.datagrams;
+        self.datagrams += bytes.len().div_ceil(self.chunk_len) as u64;
+        self.batches.push_back(Own {
+            bytes: bytes.freeze(),
+            start,
+            made: now,
+        });
+        counters.bump(Counter::Batches);
+    }
+
+    fn own(&self, seq: u64) -> Option<&Own> {
+        self.batches
+            .get(usize::try_from(seq.checked_sub(self.first)?).ok()?)
+    }
+
+    /// For a point in a batch that is no longer kept, a count that is too low, which is harmless.
+    fn datagrams_before(&self, point: Point) -> u64 {
+        match self.own(point.seq) {
+            Some(own) => own.start + (point.offset as usize).div_ceil(self.chunk_len) as u64,
+            None if point.seq > self.last() => self.datagrams,
+            None => 0,
+        }
+        .min(self.pacing.sent)
+    }
+}
+
+/// Where a first send goes, each with the one node that it is for, if it is not a group.
+fn destinations(
+    pacing: &Pacing,
+    multicast: bool,
+    now: Time,
+) -> impl Iterator<Item = (Dest, Option<NodeId>)> {
+    let responsive = pacing
+        .receivers
+        .iter()
+        .filter(move |receiver| receiver.is_responsive(now));
+    let group = multicast && responsive.clone().any(|receiver| !receiver.deaf);
+    let direct = responsive.filter(move |receiver| !multicast || receiver.deaf);
+    let direct = direct.map(|receiver| (Dest::Node(receiver.node), Some(receiver.node)));
+    direct.chain(group.then_some((Dest::Replicas, None)))
+}
+
+/// Moves the acks that a datagram reaches, as far as `spare` bytes take them, into its trailer.
+fn board(
+    trailer: &mut BytesMut,
+    acks: &mut Vec<(NodeId, Ack)>,
+    alone: Option<NodeId>,
+    spare: usize,
+) {
+    trailer.clear();
+    acks.retain(|(to, ack)| {
+        let message = Data::Ack(*ack);
+        let rides = alone.is_none_or(|node| node == *to)
+            && trailer.len() + wire::encoded_len(&message) <= spare;
+        if rides {
+            wire::put(trailer, &message);
+        }
+        !rides
+    });
+}

@@ -1,0 +1,293 @@
+//! An origin's view of its receivers: how much may be in flight, and whom to wait for.
+//!
+//! Datagrams are numbered in the order of their first send. The origin stays within a window of
+//! the slowest receiver that keeps up, and always within a window of a majority of disseminators.
+//! The window halves when a receiver reports a gap, and grows while it is what holds sending back.
+
+use std::time::Duration;
+
+use crate::counters::{Counter, Counters};
+use crate::protocol::cluster::{majority, reached_by_majority};
+use crate::protocol::time::{Time, backoff, ms};
+use crate::protocol::{Limits, Setup};
+use crate::wire::message::Ack;
+use crate::wire::{LogId, NodeId};
+
+/// A probe follows the data on the same path, so one that is early costs a datagram and no more.
+const PROBE_AFTER: Duration = ms(5);
+/// A receiver that leaves probes unanswered for this long is sent nothing else.
+const SILENT_AFTER: Duration = ms(300);
+/// A receiver that alone holds sending back for half of such a period...
+const PATIENCE: Duration = ms(200);
+/// ...is not waited for during this time.
+const PENALTY: Duration = ms(1000);
+
+#[derive(Debug, Default)]
+pub struct Receiver {
+    pub node: NodeId,
+    votes: bool,
+    /// How many datagrams have reached it or are lost.
+    seen: u64,
+    flushed: u64,
+    gaps: u32,
+    pub deaf: bool,
+    full: bool,
+    probe_at: Option<Time>,
+    probes: u32,
+    unanswered_since: Option<Time>,
+    /// How long it has held sending back in this period.
+    blocking: Duration,
+    outpaced_until: Time,
+}
+
+impl Receiver {
+    pub fn is_responsive(&self, now: Time) -> bool {
+        self.unanswered_since
+            .is_none_or(|since| now - since < SILENT_AFTER)
+    }
+
+    fn is_paced(&self, now: Time) -> bool {
+        self.is_responsive(now) && now >= self.outpaced_until
+    }
+}
+
+pub struct Pacing {
+    /// Sorted by node.
+    pub receivers: Vec<Receiver>,
+    /// How many datagrams have been sent.
+    pub sent: u64,
+    window: u64,
+    window_min: u64,
+    window_max: u64,
+    /// Below this the window doubles each round trip.
+    threshold: u64,
+    /// Acknowledged datagrams that have not yet widened the window.
+    credit: u64,
+    /// The window is not cut again for a loss before this datagram.
+    recovery: u64,
+    /// The slowest `seen` that counted, when last computed.
+    trailing: u64,
+    /// Since when sending waits for the window, and whether a majority would take more.
+    blocked: Option<(Time, bool)>,
+    period_end: Time,
+    next_probe: Time,
+    scratch: Vec<u64>,
+}
+
+impl Pacing {
+    pub fn new(setup: &Setup, log: LogId) -> Self {
+        let Limits {
+            window_min,
+            window_max,
+            ..
+        } = setup.cluster.limits;
+        let holders = setup.cluster.nodes(|member| member.logs.contains(&log));
+        let receivers = holders
+            .into_iter()
+            .filter(|node| *node != setup.me)
+            .map(|node| Receiver {
+                node,
+                votes: setup.cluster.member(node).disseminator,
+                ..Receiver::default()
+            });
+        Self {
+            receivers: receivers.collect(),
+            sent: 0,
+            window: (2 * window_min).min(window_max),
+            window_min,
+            window_max,
+            threshold: window_max,
+            credit: 0,
+            recovery: 0,
+            trailing: 0,
+            blocked: None,
+            period_end: Time::default(),
+            next_probe: Time::NEVER,
+            scratch: Vec::new(),
+        }
+    }
+
+    /// `seen` is the ack's point as a number of datagrams.
+    pub fn handle_ack(
+        &mut self,
+        now: Time,
+        from: NodeId,
+        ack: &Ack,
+        seen: u64,
+        counters: &mut Counters,
+    ) {
+        let Ok(index) = self
+            .receivers
+            .binary_search_by_key(&from, |receiver| receiver.node)
+        else {
+            return;
+        };
+        let receiver = &mut self.receivers[index];
+        let lost = ack.gaps != receiver.gaps && receiver.is_paced(now) && seen > self.recovery;
+        // Probes are also how a deaf receiver finds out that multicast is back.
+        if (seen > receiver.seen || ack.flushed > receiver.flushed) && !ack.deaf {
+            (receiver.probe_at, receiver.probes) = (Some(now + PROBE_AFTER), 0);
+        }
+        let probe_at = *receiver.probe_at.get_or_insert(now + PROBE_AFTER);
+        self.next_probe = self.next_probe.min(probe_at);
+        receiver.seen = receiver.seen.max(seen);
+        receiver.flushed = receiver.flushed.max(ack.flushed);
+        (receiver.gaps, receiver.deaf, receiver.full) = (ack.gaps, ack.deaf, ack.full);
+        receiver.unanswered_since = None;
+        if lost {
+            self.window = (self.window / 2).max(self.window_min);
+            (self.threshold, self.recovery) = (self.window, self.sent);
+            counters.bump(Counter::WindowShrinks);
+        }
+    }
+
+    /// How many of the `waiting` datagrams may be sent now.
+    pub fn allowance(&mut self, now: Time, waiting: u64, counters: &mut Counters) -> u64 {
+        let blocked = self.blocked.take();
+        if let Some((since, true)) = blocked {
+            self.blame(now, now - since, counters);
+        }
+        let quorum = self.by_majority(self.sent, |receiver| receiver.seen);
+        let paced = self
+            .receivers
+            .iter()
+            .filter(|receiver| receiver.is_paced(now));
+        let trailing = paced.map(|receiver| receiver.seen).fold(quorum, u64::min);
+        if blocked.is_some() {
+            self.widen(trailing.saturating_sub(self.trailing));
+        }
+        self.trailing = trailing;
+        let room = (trailing + self.window).saturating_sub(self.sent);
+        // Acks come in steps of this size, and smaller sends would waste segmentation offload.
+        let step = self.window_min / 2;
+        let allowed = if room >= waiting.min(step) {
+            room.min(waiting)
+        } else {
+            0
+        };
+        if allowed < waiting {
+            self.blocked = Some((now, self.sent + allowed < quorum + step));
+        }
+        allowed
+    }
+
+    pub fn note_sent(&mut self, now: Time, datagrams: u64) {
+        self.sent += datagrams;
+        for receiver in &mut self.receivers {
+            let at = *receiver.probe_at.get_or_insert(now + PROBE_AFTER);
+            self.next_probe = self.next_probe.min(at);
+        }
+    }
+
+    /// Calls `probe` for each receiver whose ack is overdue. `unstable` is the last batch that was
+    /// sent whole, if no majority has flushed it yet.
+    pub fn poll_probes(
+        &mut self,
+        now: Time,
+        unstable: Option<u64>,
+        rng: &mut fastrand::Rng,
+        mut probe: impl FnMut(NodeId),
+    ) {
+        if now < self.next_probe {
+            return;
+        }
+        for receiver in &mut self.receivers {
+            if receiver.probe_at.is_none_or(|at| at > now) {
+                continue;
+            }
+            let owes_flush = receiver.votes && unstable.is_some_and(|seq| receiver.flushed < seq);
+            if receiver.seen < self.sent || owes_flush || receiver.full || receiver.deaf {
+                probe(receiver.node);
+                receiver.unanswered_since.get_or_insert(now);
+                receiver.probes += 1;
+                receiver.probe_at = Some(now + backoff(PROBE_AFTER, receiver.probes, rng));
+            } else {
+                (receiver.probe_at, receiver.probes) = (None, 0);
+            }
+        }
+        let times = self
+            .receivers
+            .iter()
+            .filter_map(|receiver| receiver.probe_at);
+        self.next_probe = times.min().unwrap_or(Time::NEVER);
+    }
+
+    pub fn deadline(&self) -> Time {
+        let patience = self
+            .blocked
+            .map_or(Time::NEVER, |(since, _)| since + PATIENCE / 8);
+        self.next_probe.min(patience)
+    }
+
+    /// The last batch that a majority of disseminators has flushed, given this node's own.
+    pub fn stable(&mut self, own: u64) -> u64 {
+        self.by_majority(own, |receiver| receiver.flushed)
+    }
+
+    /// The last batch that no receiver that keeps up will ask for by its id alone.
+    pub fn settled(&self, now: Time) -> u64 {
+        let paced = self
+            .receivers
+            .iter()
+            .filter(|receiver| receiver.is_paced(now));
+        paced
+            .map(|receiver| receiver.flushed)
+            .min()
+            .unwrap_or(u64::MAX)
+    }
+
+    /// Whether a majority of disseminators has disk for more records, given that this node has.
+    pub fn majority_has_room(&self, now: Time) -> bool {
+        let voters = self.receivers.iter().filter(|receiver| receiver.votes);
+        if voters.clone().all(|receiver| !receiver.full) {
+            return true;
+        }
+        let roomy = voters
+            .clone()
+            .filter(|receiver| !receiver.full && receiver.is_responsive(now));
+        1 + roomy.count() >= majority(1 + voters.count())
+    }
+
+    fn by_majority(&mut self, own: u64, value: impl Fn(&Receiver) -> u64) -> u64 {
+        self.scratch.clear();
+        self.scratch.push(own);
+        self.scratch.extend(
+            self.receivers
+                .iter()
+                .filter(|receiver| receiver.votes)
+                .map(value),
+        );
+        reached_by_majority(&mut self.scratch)
+    }
+
+    fn widen(&mut self, acknowledged: u64) {
+        if self.window < self.threshold {
+            self.window = (self.window + acknowledged).min(self.threshold);
+        } else {
+            self.credit += 4 * acknowledged;
+            self.window = (self.window + self.credit / self.window).min(self.window_max);
+            self.credit %= self.window;
+        }
+    }
+
+    /// Charges a wait that a majority did not need to the receivers that caused it.
+    fn blame(&mut self, now: Time, waited: Duration, counters: &mut Counters) {
+        let new_period = now >= self.period_end;
+        if new_period {
+            self.period_end = now + PATIENCE;
+        }
+        let needed = (self.sent + self.window_min / 2).saturating_sub(self.window);
+        for receiver in &mut self.receivers {
+            if receiver.seen < needed && receiver.is_paced(now) {
+                // A wait longer than the timer's was this node's own pause.
+                receiver.blocking += waited.min(PATIENCE / 4);
+            }
+            if receiver.blocking > PATIENCE / 2 {
+                (receiver.outpaced_until, receiver.blocking) = (now + PENALTY, Duration::ZERO);
+                counters.bump(Counter::ReceiversOutpaced);
+            } else if new_period {
+                receiver.blocking /= 2;
+            }
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! HT-Paxos, free of I/O. `docs/protocol.md` explains it.
+//!
+//! A node is one [`Replica`] for each log that it keeps, and one [`Ordering`] core. Each is given
+//! datagrams and the time, and is then polled; it leaves datagrams to be sent, and talks to its
+//! [`Disk`](crate::storage::Disk) and, over queues, to the other. The runtime and the simulator
+//! drive the same code.
+
+mod arena;
+mod cluster;
+mod delivery;
+mod dissemination;
+mod gate;
+mod ordering;
+mod outbox;
+mod queues;
+mod replica;
+mod status;
+mod time;
+
+pub use arena::Arena;
+pub use cluster::{Cluster, Limits, LogSpec, Member, Setup};
+pub use ordering::Ordering;
+pub use outbox::{Dest, Transmit};
+pub use queues::{OrderingLink, ReplicaLink, link};
+pub use replica::{ConnId, Replica};
+pub use status::{Fatal, OrderingStatus, ReplicaStatus};
+pub use time::Time;

@@ -1,0 +1,237 @@
+//! Phase 2 of Paxos: a leader proposes cuts in a window of instances, and announces decisions.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use smallvec::SmallVec;
+
+use super::acceptor::Acceptor;
+use super::election::Campaign;
+use super::post::Post;
+use super::tally::Tally;
+use crate::counters::Counter;
+use crate::protocol::cluster::majority;
+use crate::protocol::time::{backoff, ms};
+use crate::protocol::{Dest, Time};
+use crate::wire::message::{Ballot, Control, Cut, Heartbeat, Rank};
+use crate::wire::{Instance, NodeId};
+
+const ACCEPT_TIMEOUT: Duration = ms(15);
+/// A follower that has not answered in this long does not count towards the leader's quorum.
+const FOLLOWER_SILENCE: Duration = ms(600);
+/// A leader that cannot get a decision in this long makes way for one that may.
+const DECISION_TIMEOUT: Duration = ms(2000);
+/// How long the sequencers' group is avoided after it has lost a message.
+const DIRECT: Duration = ms(5000);
+/// Cuts that gain nothing by waiting may exceed the pipeline by this factor.
+const BULK: usize = 8;
+
+struct Proposal {
+    cut: Cut,
+    accepted: SmallVec<[NodeId; 8]>,
+    since: Time,
+    resend_at: Time,
+    tries: u32,
+}
+
+pub struct Leader {
+    pub ballot: Ballot,
+    /// What phase 1 obliges it to propose, and then an empty cut at `fresh`.
+    inherited: VecDeque<(Instance, Cut)>,
+    fresh: Instance,
+    next: Instance,
+    proposals: BTreeMap<Instance, Proposal>,
+    heard: BTreeMap<NodeId, Time>,
+    direct_until: Time,
+}
+
+impl Leader {
+    pub fn new(
+        now: Time,
+        mut campaign: Campaign,
+        acceptor: &mut Acceptor,
+        post: &mut Post,
+    ) -> Self {
+        acceptor.raise_floor(campaign.floor, post);
+        let reported = campaign
+            .slots
+            .last_key_value()
+            .map_or(0, |(last, _)| last + 1);
+        let fresh = reported.max(acceptor.decided);
+        let mut inherited = VecDeque::new();
+        for instance in acceptor.decided..fresh {
+            match campaign.slots.remove(&instance) {
+                _ if acceptor.is_decided(instance) => {}
+                Some(slot) if slot.rank == Rank::Decided => {
+                    acceptor.learn(instance, slot.cut, post)
+                }
+                Some(slot) => {
+                    post.counters.bump(Counter::Reproposals);
+                    inherited.push_back((instance, slot.cut));
+                }
+                None => {
+                    post.counters.bump(Counter::HolesFilled);
+                    inherited.push_back((instance, Cut::new()));
+                }
+            }
+        }
+        inherited.push_back((fresh, Cut::new()));
+        post.counters.bump(Counter::Elections);
+        Self {
+            ballot: campaign.ballot,
+            inherited,
+            fresh,
+            next: fresh + 1,
+            proposals: BTreeMap::new(),
+            heard: post.sequencers.iter().map(|node| (*node, now)).collect(),
+            direct_until: now,
+        }
+    }
+
+    pub fn hear(&mut self, now: Time, from: NodeId) {
+        self.heard.entry(from).and_modify(|heard| *heard = now);
+    }
+
+    pub fn avoid_group(&mut self, now: Time) {
+        self.direct_until = now + DIRECT;
+    }
+
+    /// Whether it has a quorum, and gets decisions from it.
+    pub fn is_effective(&self, now: Time) -> bool {
+        let me = self.ballot.node;
+        let heard = self
+            .heard
+            .iter()
+            .filter(|(node, at)| **node == me || now - **at < FOLLOWER_SILENCE);
+        heard.count() >= majority(self.heard.len())
+            && self
+                .proposals
+                .values()
+                .all(|proposal| now - proposal.since < DECISION_TIMEOUT)
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.proposals
+            .values()
+            .map(|proposal| proposal.resend_at)
+            .min()
+            .unwrap_or(Time::NEVER)
+    }
+
+    pub fn can_propose(&self, acceptor: &Acceptor, tally: &Tally, post: &Post) -> bool {
+        let limits = &post.setup.cluster.limits;
+        let instance = self
+            .inherited
+            .front()
+            .map_or(self.next, |(instance, _)| *instance);
+        let bulk = !self.inherited.is_empty() || tally.ready_count() >= post.max_marks();
+        (bulk || tally.ready_count() > 0)
+            && self.proposals.len() < limits.pipeline * if bulk { BULK } else { 1 }
+            && (instance < self.fresh || instance < acceptor.floor + limits.instances)
+    }
+
+    pub fn poll(&mut self, now: Time, acceptor: &Acceptor, tally: &mut Tally, post: &mut Post) {
+        self.proposals
+            .retain(|instance, _| !acceptor.is_decided(*instance));
+        while self.can_propose(acceptor, tally, post) {
+            let (instance, cut) = match self.inherited.pop_front() {
+                Some(inherited) => inherited,
+                None => match tally.take_cut(post.max_marks()) {
+                    cut if cut.is_empty() => break,
+                    cut => {
+                        self.next += 1;
+                        (self.next - 1, cut)
+                    }
+                },
+            };
+            let accept = Control::Accept {
+                ballot: self.ballot,
+                instance,
+                cut: cut.clone(),
+                floor: acceptor.floor,
+            };
+            post.send_to_sequencers(accept, now >= self.direct_until);
+            let (accepted, resend_at) = (SmallVec::new(), now + ACCEPT_TIMEOUT);
+            self.proposals.insert(
+                instance,
+                Proposal {
+                    cut,
+                    accepted,
+                    since: now,
+                    resend_at,
+                    tries: 0,
+                },
+            );
+        }
+        self.resend(now, acceptor.floor, post);
+    }
+
+    fn resend(&mut self, now: Time, floor: Instance, post: &mut Post) {
+        for (&instance, proposal) in self
+            .proposals
+            .iter_mut()
+            .filter(|(_, open)| open.resend_at <= now)
+        {
+            for &node in self
+                .heard
+                .keys()
+                .filter(|node| !proposal.accepted.contains(node))
+            {
+                post.send(
+                    node,
+                    Control::Accept {
+                        ballot: self.ballot,
+                        instance,
+                        cut: proposal.cut.clone(),
+                        floor,
+                    },
+                );
+            }
+            proposal.tries += 1;
+            proposal.resend_at = now + backoff(ACCEPT_TIMEOUT, proposal.tries, &mut post.rng);
+            self.direct_until = now + DIRECT;
+        }
+    }
+
+    /// Gives the cut if this acceptance decides it.
+    pub fn handle_accepted(&mut self, from: NodeId, instance: Instance) -> Option<Cut> {
+        let proposal = self.proposals.get_mut(&instance)?;
+        if self.heard.contains_key(&from) && !proposal.accepted.contains(&from) {
+            proposal.accepted.push(from);
+        }
+        if proposal.accepted.len() < majority(self.heard.len()) {
+            return None;
+        }
+        self.proposals
+            .remove(&instance)
+            .map(|proposal| proposal.cut)
+    }
+
+    pub fn heartbeat(&self, now: Time, acceptor: &Acceptor) -> Heartbeat {
+        let Self { ballot, fresh, .. } = *self;
+        Heartbeat {
+            ballot,
+            decided: acceptor.decided,
+            floor: acceptor.floor,
+            fresh,
+            direct: now < self.direct_until,
+        }
+    }
+
+    /// Sends to every node, this one too. `deaf` tells by node whom multicast does not reach.
+    pub fn announce(&self, now: Time, message: &Control, deaf: &[bool], post: &mut Post) {
+        let cluster = post.setup.cluster.clone();
+        if cluster.multicast {
+            post.multicast(Dest::Everyone, message);
+        }
+        // Who leads must not depend on multicast.
+        let to_sequencers = now < self.direct_until || matches!(message, Control::Heartbeat(_));
+        for (node, member) in (0..).map(NodeId).zip(&cluster.members) {
+            let direct =
+                !cluster.multicast || deaf[node.index()] || (to_sequencers && member.sequencer);
+            if direct || node == post.setup.me {
+                post.send(node, message.clone());
+            }
+        }
+    }
+}

@@ -1,0 +1,247 @@
+//! The ordering layer: everything that a node says and hears on LAN 2.
+//!
+//! Every node has one such core. It keeps the [`roster`] of its peers' disks. Where the node keeps
+//! logs, its [`learner`] carries their votes and acks out and brings decided cuts in. Where the
+//! node is a [`sequencer`], it counts votes and runs Multi-Paxos on cuts.
+
+mod acceptor;
+mod election;
+mod leader;
+mod learner;
+mod post;
+mod recovery;
+mod roster;
+mod sequencer;
+mod tally;
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::gate::{Gate, drop_counter};
+use super::time::ms;
+use super::{Fatal, OrderingLink, OrderingStatus, Setup, Time, Transmit};
+use crate::counters::{Counter, Counters};
+use crate::storage::{Disk, Journal};
+use crate::wire::datagram::Datagram;
+use crate::wire::message::{Ballot, Control, Slot};
+use crate::wire::{DiskId, Instance, NodeId};
+use acceptor::Acceptor;
+use learner::Learner;
+use post::Post;
+use roster::{Roster, Standing};
+use sequencer::Sequencer;
+
+/// The time between heartbeats, and between all other looks at the clock.
+const TICK: Duration = ms(50);
+/// A leader that has not been heard for this long may be gone.
+const LEADER_SILENCE: Duration = ms(250);
+/// The journal is written anew this often, so that rot does not get the time to reach both copies.
+const REFRESH: Duration = ms(600_000);
+
+/// What the journal holds. Later records override earlier ones.
+#[derive(Debug, Serialize, Deserialize)]
+enum Record {
+    Peer(NodeId, DiskId),
+    Promised(Ballot),
+    Slot(Instance, Slot),
+    Floor(Instance),
+    /// Whether promises have been lost, and the sequencer has yet to make up for that.
+    Amnesia(bool),
+}
+
+/// A node's ordering core.
+pub struct Ordering {
+    gate: Gate,
+    post: Post,
+    roster: Roster,
+    learner: Learner,
+    sequencer: Option<Sequencer>,
+    refused_by: Option<NodeId>,
+    next_tick: Time,
+    next_refresh: Time,
+}
+
+impl Ordering {
+    /// Recovers from the journal. This blocks.
+    pub fn open(
+        setup: &Setup,
+        links: Vec<OrderingLink>,
+        disk: Box<dyn Disk>,
+        seed: u64,
+        now: Time,
+    ) -> Result<Self, Fatal> {
+        let cluster = &setup.cluster;
+        let (journal, replay) = Journal::open(disk, setup.owner(None), cluster.limits.geometry)?;
+        let mut post = Post::new(setup, journal, seed);
+        post.counters.add(Counter::TornTails, replay.torn.into());
+        let mut roster = Roster::new(cluster.members.len());
+        let mut acceptor = Acceptor::default();
+        for record in replay
+            .records
+            .unwrap_or_else(|| vec![Record::Amnesia(true)])
+        {
+            match record {
+                Record::Peer(node, disk) => roster.restore(node, disk),
+                other => acceptor.restore(other),
+            }
+        }
+        let is_sequencer = cluster.member(setup.me).sequencer;
+        if is_sequencer && acceptor.amnesia && post.sequencers.len() == 1 {
+            return Err(Fatal::NoOtherSequencer);
+        }
+        roster.greet_all(&mut post);
+        Ok(Self {
+            gate: Gate::new(setup.sender(None), cluster.members.len()),
+            learner: Learner::new(now, links),
+            sequencer: is_sequencer.then(|| Sequencer::new(now, acceptor, &mut post)),
+            post,
+            roster,
+            refused_by: None,
+            next_tick: now,
+            next_refresh: now + REFRESH,
+        })
+    }
+
+    /// Takes a datagram from LAN 2. Tells who sent it, if that is a trusted peer.
+    pub fn handle_datagram(&mut self, now: Time, bytes: &[u8]) -> Option<NodeId> {
+        let Datagram {
+            sender, messages, ..
+        } = self.gate.admit(bytes, &mut self.post.counters)?;
+        let standing = self
+            .roster
+            .check(now, sender.node, sender.disk, &mut self.post);
+        if standing == Standing::Refused {
+            self.post.counters.bump(Counter::DropUntrusted);
+            return None;
+        }
+        for message in messages {
+            match message {
+                Ok(Control::Refused { disk }) if disk == self.post.setup.disk => {
+                    self.refused_by = Some(sender.node);
+                }
+                Ok(message) if standing == Standing::Trusted => {
+                    self.post.counters.bump(Counter::MessagesReceived);
+                    if sender.to_group && matches!(message, Control::Heartbeat(_)) {
+                        self.learner.heard_group = now;
+                    }
+                    self.handle(now, sender.node, message);
+                }
+                Ok(_) => {}
+                Err(error) => self.post.counters.bump(drop_counter(error)),
+            }
+        }
+        (standing == Standing::Trusted).then_some(sender.node)
+    }
+
+    fn handle(&mut self, now: Time, from: NodeId, message: Control) {
+        if message == (Control::Hello { ask: true }) {
+            self.post.send(from, Control::Hello { ask: false });
+        }
+        self.learner.handle(now, from, &message, &mut self.post);
+        if let Some(sequencer) = &mut self.sequencer {
+            sequencer.handle(now, from, message, &mut self.post);
+        }
+    }
+
+    /// Does all that the input so far, the disk and the time allow. Tells whether there is more.
+    pub fn poll(&mut self, now: Time) -> Result<bool, Fatal> {
+        if let Some(node) = self.refused_by {
+            return Err(Fatal::Refused {
+                by: self.post.setup.cluster.member(node).name.clone(),
+            });
+        }
+        if self.post.reap_flush()? {
+            self.roster.admit_flushed(&mut self.post);
+        }
+        let is_tick = now >= self.next_tick;
+        if is_tick {
+            self.next_tick = now + TICK;
+            self.roster.tick(&mut self.post);
+            self.learner.tick(now, &mut self.post);
+            if now >= self.next_refresh {
+                self.next_refresh = now + REFRESH;
+                self.post.journal.refresh();
+            }
+        }
+        self.learner.collect(now, &mut self.post);
+        self.deliver_own(now);
+        if let Some(sequencer) = &mut self.sequencer {
+            sequencer.poll(now, is_tick, &mut self.post);
+        }
+        self.deliver_own(now);
+        self.learner
+            .feed(now, self.roster.trusted_log(), &mut self.post);
+
+        let acceptor = self.sequencer.as_ref().map(|sequencer| &sequencer.acceptor);
+        let snapshot = || {
+            self.roster
+                .snapshot()
+                .chain(acceptor.into_iter().flat_map(Acceptor::snapshot))
+        };
+        self.post.journal.flush(snapshot);
+        Ok(self.post.has_own()
+            || self
+                .sequencer
+                .as_ref()
+                .is_some_and(|sequencer| sequencer.has_work(&self.post)))
+    }
+
+    /// Handles what this node has sent to itself.
+    fn deliver_own(&mut self, now: Time) {
+        while let Some(message) = self.post.pop_own() {
+            self.handle(now, self.post.setup.me, message);
+        }
+    }
+
+    /// The next send for LAN 2.
+    pub fn pop_transmit(&mut self) -> Option<Transmit> {
+        self.post.pop_transmit()
+    }
+
+    /// When to poll again if nothing else happens.
+    pub fn deadline(&self) -> Time {
+        let sequencer = self
+            .sequencer
+            .as_ref()
+            .map_or(Time::NEVER, Sequencer::deadline);
+        self.next_tick.min(self.learner.deadline()).min(sequencer)
+    }
+
+    /// What has been counted since the start.
+    pub fn counters(&self) -> &Counters {
+        &self.post.counters
+    }
+
+    /// How ordering is doing, as seen from here.
+    pub fn status(&self, now: Time) -> OrderingStatus {
+        OrderingStatus {
+            leader: self.learner.leader(now, 2 * LEADER_SILENCE),
+            decided: self.learner.decided,
+            recovering: self
+                .sequencer
+                .as_ref()
+                .is_some_and(|sequencer| sequencer.acceptor.amnesia),
+            multicast_lost: self.learner.has_lost_multicast(now, &self.post),
+        }
+    }
+
+    /// The size of each queue and table, for checking that it is bounded.
+    #[cfg(feature = "sim")]
+    pub fn footprint(&self) -> Vec<(&'static str, usize)> {
+        let sequencer = self.sequencer.as_ref();
+        vec![
+            ("cuts", self.learner.cut_count()),
+            (
+                "slots",
+                sequencer.map_or(0, |sequencer| sequencer.acceptor.slots.len()),
+            ),
+            (
+                "tallied_streams",
+                sequencer.map_or(0, |sequencer| sequencer.tally.len()),
+            ),
+            ("held_replies", self.post.held_count()),
+            ("journal_bytes", self.post.journal.waiting_bytes()),
+        ]
+    }
+}

@@ -1,0 +1,126 @@
+//! The ordering core's way out: to other nodes, to itself, and to its journal.
+//!
+//! A message that vouches for something waits here until the journal has flushed it.
+
+use std::collections::VecDeque;
+
+use super::Record;
+use crate::counters::{Counter, Counters};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::{Dest, Setup, Transmit};
+use crate::storage::{Journal, StorageError};
+use crate::wire::NodeId;
+use crate::wire::message::Control;
+
+/// While a flush hangs, further messages are dropped like lost ones.
+const MAX_HELD: usize = 1024;
+/// More than a message takes beside one cut, and than one mark of that cut takes.
+const MESSAGE_OVERHEAD: usize = 96;
+const MARK_BYTES: usize = 21;
+
+pub struct Post {
+    pub setup: Setup,
+    pub sequencers: Vec<NodeId>,
+    pub journal: Journal<Record>,
+    pub rng: fastrand::Rng,
+    pub counters: Counters,
+    outbox: Outbox,
+    own: VecDeque<Control>,
+    held: VecDeque<(u64, NodeId, Control)>,
+}
+
+impl Post {
+    pub fn new(setup: &Setup, journal: Journal<Record>, seed: u64) -> Self {
+        Self {
+            setup: setup.clone(),
+            sequencers: setup.cluster.nodes(|member| member.sequencer),
+            journal,
+            rng: fastrand::Rng::with_seed(seed),
+            counters: Counters::default(),
+            outbox: Outbox::new(setup.sender(None), setup.cluster.limits.datagram_bytes),
+            own: VecDeque::new(),
+            held: VecDeque::new(),
+        }
+    }
+
+    /// How many bytes a message's list may take.
+    pub fn list_bytes(&self) -> usize {
+        self.outbox.room() - MESSAGE_OVERHEAD
+    }
+
+    /// How many marks a cut may have, so that any message takes it.
+    pub fn max_marks(&self) -> usize {
+        self.list_bytes() / MARK_BYTES
+    }
+
+    pub fn send(&mut self, to: NodeId, message: Control) {
+        match to == self.setup.me {
+            true => self.own.push_back(message),
+            false => self.outbox.send(Dest::Node(to), &message),
+        }
+    }
+
+    /// Sends to a group, which does not include this node.
+    pub fn multicast(&mut self, group: Dest, message: &Control) {
+        self.outbox.send(group, message);
+    }
+
+    /// Sends to every sequencer, this node too if it is one: by their group if `by_group`.
+    pub fn send_to_sequencers(&mut self, message: Control, by_group: bool) {
+        let me = self.setup.me;
+        let mut others = self.sequencers.iter().filter(|node| **node != me);
+        if !(by_group && self.setup.cluster.multicast) {
+            others.for_each(|node| self.outbox.send(Dest::Node(*node), &message));
+        } else if others.next().is_some() {
+            self.outbox.send(Dest::Sequencers, &message);
+        }
+        if self.setup.cluster.member(me).sequencer {
+            self.own.push_back(message);
+        }
+    }
+
+    /// Sends once all that the journal has been given so far is flushed.
+    pub fn send_after_flush(&mut self, to: NodeId, message: Control) {
+        let ticket = self.journal.commit();
+        if self.journal.is_flushed(ticket) {
+            self.send(to, message);
+        } else if self.held.len() < MAX_HELD {
+            self.held.push_back((ticket, to, message));
+        }
+    }
+
+    /// Releases the messages whose flush is complete, and tells whether there was one.
+    pub fn reap_flush(&mut self) -> Result<bool, StorageError> {
+        if !self.journal.reap()? {
+            return Ok(false);
+        }
+        self.counters.bump(Counter::Flushes);
+        while self
+            .held
+            .front()
+            .is_some_and(|(ticket, ..)| self.journal.is_flushed(*ticket))
+        {
+            if let Some((_, to, message)) = self.held.pop_front() {
+                self.send(to, message);
+            }
+        }
+        Ok(true)
+    }
+
+    #[cfg(feature = "sim")]
+    pub fn held_count(&self) -> usize {
+        self.held.len()
+    }
+
+    pub fn has_own(&self) -> bool {
+        !self.own.is_empty()
+    }
+
+    pub fn pop_own(&mut self) -> Option<Control> {
+        self.own.pop_front()
+    }
+
+    pub fn pop_transmit(&mut self) -> Option<Transmit> {
+        self.outbox.pop(&mut self.counters)
+    }
+}

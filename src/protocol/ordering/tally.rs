@@ -1,0 +1,181 @@
+//! What a sequencer hears from the disseminators: votes, from which it tells what is stable (lines
+//! 36 and 37 of Algorithm 1), and reports, from which it tells what acceptors may forget.
+//!
+//! None of it is kept on disk, and any of it may be dropped: votes and reports repeat, and to
+//! propose a mark twice is harmless.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
+
+use crate::protocol::cluster::{majority, reached_by_majority};
+use crate::protocol::time::{ms, within};
+use crate::protocol::{Cluster, Time};
+use crate::wire::message::{Cut, Mark};
+use crate::wire::{Instance, LogId, NodeId, StreamId};
+
+/// A stream that nobody has voted for in this long is forgotten.
+const IDLE: Duration = ms(2000);
+/// A disseminator that has not reported in this long is not heard.
+const SILENCE: Duration = ms(1000);
+
+#[derive(Default)]
+struct Stream {
+    /// By the disseminators' places.
+    votes: Vec<u64>,
+    /// How many of them are above `stable`.
+    above: usize,
+    stable: u64,
+    proposed: u64,
+    decided: u64,
+    queued: bool,
+    touched: Time,
+}
+
+pub struct Tally {
+    disseminators: Vec<NodeId>,
+    streams: BTreeMap<(LogId, StreamId), Stream>,
+    /// The streams that are stable beyond what is proposed, longest waiting first.
+    ready: VecDeque<(LogId, StreamId)>,
+    kept: Vec<Instance>,
+    heard: Vec<Option<Time>>,
+    scratch: Vec<u64>,
+}
+
+impl Tally {
+    pub fn new(cluster: &Cluster) -> Self {
+        let disseminators = cluster.nodes(|member| member.disseminator);
+        Self {
+            streams: BTreeMap::new(),
+            ready: VecDeque::new(),
+            kept: vec![0; disseminators.len()],
+            heard: vec![None; disseminators.len()],
+            scratch: Vec::new(),
+            disseminators,
+        }
+    }
+
+    #[cfg(feature = "sim")]
+    pub fn len(&self) -> usize {
+        self.streams.len()
+    }
+
+    /// Tells whether the vote was news.
+    pub fn vote(&mut self, now: Time, from: NodeId, mark: Mark) -> bool {
+        let Ok(voter) = self.disseminators.binary_search(&from) else {
+            return false;
+        };
+        let stream = self.streams.entry((mark.log, mark.stream)).or_default();
+        stream.votes.resize(self.disseminators.len(), 0);
+        stream.touched = now;
+        let before = stream.votes[voter];
+        if mark.upto <= before {
+            return false;
+        }
+        stream.votes[voter] = mark.upto;
+        stream.above += usize::from(before <= stream.stable && mark.upto > stream.stable);
+        if stream.above >= majority(stream.votes.len()) {
+            self.scratch.clone_from(&stream.votes);
+            let upto = reached_by_majority(&mut self.scratch);
+            self.note_stable(now, Mark { upto, ..mark });
+        }
+        true
+    }
+
+    /// A majority has voted for the mark, here or at another sequencer.
+    pub fn note_stable(&mut self, now: Time, mark: Mark) {
+        let stream = self.streams.entry((mark.log, mark.stream)).or_default();
+        (stream.stable, stream.touched) = (stream.stable.max(mark.upto), now);
+        stream.above = stream
+            .votes
+            .iter()
+            .filter(|vote| **vote > stream.stable)
+            .count();
+        if stream.stable > stream.proposed && !std::mem::replace(&mut stream.queued, true) {
+            self.ready.push_back((mark.log, mark.stream));
+        }
+    }
+
+    pub fn note_decided(&mut self, cut: &Cut) {
+        for mark in cut {
+            if let Some(stream) = self.streams.get_mut(&(mark.log, mark.stream)) {
+                stream.decided = stream.decided.max(mark.upto);
+                stream.proposed = stream.proposed.max(mark.upto);
+            }
+        }
+    }
+
+    pub fn ready_count(&self) -> usize {
+        self.ready.len()
+    }
+
+    /// The next cut to propose, which may turn out empty.
+    pub fn take_cut(&mut self, max_marks: usize) -> Cut {
+        let mut cut = Cut::new();
+        while cut.len() < max_marks
+            && let Some((log, id)) = self.ready.pop_front()
+        {
+            let stream = self
+                .streams
+                .get_mut(&(log, id))
+                .expect("a queued stream is kept");
+            stream.queued = false;
+            if stream.stable > stream.proposed {
+                stream.proposed = stream.stable;
+                cut.push(Mark {
+                    log,
+                    stream: id,
+                    upto: stream.stable,
+                });
+            }
+        }
+        cut
+    }
+
+    /// For a new leader: whatever is not known to be decided may never be, unless it proposes it.
+    pub fn forget_proposals(&mut self) {
+        self.ready.clear();
+        for (key, stream) in &mut self.streams {
+            stream.proposed = stream.decided;
+            stream.queued = stream.stable > stream.decided;
+            self.ready.extend(stream.queued.then_some(*key));
+        }
+    }
+
+    /// For a follower: some of what is stable and not known to be decided.
+    pub fn undecided(&self, max_marks: usize) -> Cut {
+        let open = self
+            .streams
+            .iter()
+            .filter(|(_, stream)| stream.stable > stream.decided);
+        open.map(|(&(log, stream), state)| Mark {
+            log,
+            stream,
+            upto: state.stable,
+        })
+        .take(max_marks)
+        .collect()
+    }
+
+    pub fn prune(&mut self, now: Time) {
+        self.streams.retain(|_, stream| now - stream.touched < IDLE);
+        self.ready.retain(|key| self.streams.contains_key(key));
+    }
+
+    /// Tells how far a majority has flushed the cuts, if this report may have moved that.
+    pub fn report(&mut self, now: Time, from: NodeId, kept: Instance) -> Option<Instance> {
+        let reporter = self.disseminators.binary_search(&from).ok()?;
+        self.heard[reporter] = Some(now);
+        (std::mem::replace(&mut self.kept[reporter], kept) < kept).then(|| {
+            self.scratch.clone_from(&self.kept);
+            reached_by_majority(&mut self.scratch)
+        })
+    }
+
+    pub fn hears_majority(&self, now: Time) -> bool {
+        self.heard
+            .iter()
+            .filter(|heard| within(now, **heard, SILENCE))
+            .count()
+            >= majority(self.heard.len())
+    }
+}

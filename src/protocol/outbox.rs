@@ -1,0 +1,224 @@
+//! Datagrams that wait to be sent. Messages to one destination share datagrams, and a batch's
+//! bytes are lent, not copied.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+
+use bytes::{Bytes, BytesMut};
+use serde::Serialize;
+
+use super::arena::Arena;
+use crate::counters::{Counter, Counters};
+use crate::wire::datagram::{FRAGMENT_HEADER_BYTES, Fragment, HEADER_BYTES, Sender};
+use crate::wire::{self, NodeId};
+
+/// Segmentation offload takes no more datagrams in one send, nor more bytes than the next.
+const MAX_DATAGRAMS: usize = 64;
+const MAX_BYTES: usize = 65_000;
+
+/// Where a datagram goes. A replica's go to LAN 1, and the ordering core's to LAN 2.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Dest {
+    /// One node, never the sender itself.
+    Node(NodeId),
+    /// The group of the log's replicas. Groups are used only if the cluster has multicast.
+    Replicas,
+    /// The `votes` group, which the sequencers join.
+    Sequencers,
+    /// The `decisions` group, which every node joins.
+    Everyone,
+}
+
+/// One or more datagrams for a single send. All but the last are of the same size.
+#[derive(Clone, Debug)]
+pub struct Transmit {
+    /// Where they go.
+    pub to: Dest,
+    heads: Bytes,
+    head_len: usize,
+    body: Bytes,
+    chunk_len: usize,
+    trailer: Bytes,
+}
+
+impl Transmit {
+    /// How many datagrams there are.
+    pub fn count(&self) -> usize {
+        self.heads.len() / self.head_len
+    }
+
+    /// The size of each datagram but the last, which is no larger.
+    pub fn segment_len(&self) -> usize {
+        self.head_len + self.chunk_len
+    }
+
+    /// The size of all of them together.
+    pub fn total_len(&self) -> usize {
+        self.heads.len() + self.body.len() + self.trailer.len()
+    }
+
+    /// Each datagram, as three parts to be sent one after another. Some parts are empty.
+    pub fn datagrams(&self) -> impl Iterator<Item = [&[u8]; 3]> {
+        let last = self.count() - 1;
+        let mut chunks = self.body.chunks(self.chunk_len.max(1));
+        self.heads
+            .chunks(self.head_len)
+            .enumerate()
+            .map(move |(index, head)| {
+                let trailer = if index == last {
+                    &self.trailer[..]
+                } else {
+                    &[]
+                };
+                [head, chunks.next().unwrap_or_default(), trailer]
+            })
+    }
+}
+
+pub(super) struct Outbox {
+    sender: Sender,
+    datagram_bytes: usize,
+    arena: Arena,
+    /// The messages gathered for each destination. Emptied buffers go to `spare`.
+    open: Vec<(Dest, BytesMut)>,
+    spare: Vec<BytesMut>,
+    ready: VecDeque<Transmit>,
+    messages: u64,
+}
+
+impl Outbox {
+    pub fn new(sender: Sender, datagram_bytes: usize) -> Self {
+        Self {
+            sender,
+            datagram_bytes,
+            arena: Arena::new(64 << 10, 16),
+            open: Vec::new(),
+            spare: Vec::new(),
+            ready: VecDeque::new(),
+            messages: 0,
+        }
+    }
+
+    /// How many bytes of messages fit a datagram.
+    pub fn room(&self) -> usize {
+        self.datagram_bytes - HEADER_BYTES
+    }
+
+    /// How many bytes of a batch fit a datagram.
+    pub fn chunk_len(&self) -> usize {
+        self.datagram_bytes - FRAGMENT_HEADER_BYTES
+    }
+
+    /// How many datagrams one send takes.
+    pub fn burst(&self) -> usize {
+        MAX_DATAGRAMS.min(MAX_BYTES / self.datagram_bytes).max(1)
+    }
+
+    pub fn send(&mut self, to: Dest, message: &impl Serialize) {
+        self.messages += 1;
+        let index = self
+            .open
+            .iter()
+            .rposition(|(dest, _)| *dest == to)
+            .unwrap_or_else(|| {
+                self.open.push((to, self.spare.pop().unwrap_or_default()));
+                self.open.len() - 1
+            });
+        let mut buffer = std::mem::take(&mut self.open[index].1);
+        let before = buffer.len();
+        wire::put(&mut buffer, message);
+        if buffer.len() > self.room() && before > 0 {
+            self.seal(to, &buffer[..before]);
+            buffer.copy_within(before.., 0);
+            buffer.truncate(buffer.len() - before);
+        }
+        self.open[index].1 = buffer;
+    }
+
+    /// Sends `range` of a batch as fragments like `template`. Encoded messages in `trailer` ride
+    /// on the last, which must have room for them.
+    pub fn send_batch(
+        &mut self,
+        to: Dest,
+        template: Fragment<'_>,
+        batch: &Bytes,
+        range: Range<usize>,
+        trailer: &[u8],
+    ) {
+        let (sender, chunk_len) = (self.sender_to(to), self.chunk_len());
+        let burst_len = self.burst() * chunk_len;
+        self.messages += u64::from(range.end == batch.len());
+        for start in range.clone().step_by(burst_len) {
+            let body = batch.slice(start..range.end.min(start + burst_len));
+            let count = body.len().div_ceil(chunk_len);
+            let mut heads = self
+                .arena
+                .take(count * FRAGMENT_HEADER_BYTES + trailer.len());
+            let mut riding: &[u8] = &[];
+            for (bytes, offset) in body.chunks(chunk_len).zip((start..).step_by(chunk_len)) {
+                if offset + bytes.len() == range.end {
+                    riding = trailer;
+                }
+                let fragment = Fragment {
+                    offset: offset as u32,
+                    bytes,
+                    ..template
+                };
+                heads.extend_from_slice(&sender.fragment_header(&fragment, riding));
+            }
+            heads.extend_from_slice(riding);
+            let mut heads = heads.freeze();
+            let trailer = heads.split_off(count * FRAGMENT_HEADER_BYTES);
+            let head_len = FRAGMENT_HEADER_BYTES;
+            self.ready.push_back(Transmit {
+                to,
+                heads,
+                head_len,
+                body,
+                chunk_len,
+                trailer,
+            });
+        }
+    }
+
+    /// The next send. Gathered messages follow the batches that were sent before them.
+    pub fn pop(&mut self, counters: &mut Counters) -> Option<Transmit> {
+        if self.ready.is_empty() {
+            let mut open = std::mem::take(&mut self.open);
+            for (to, mut buffer) in open.drain(..) {
+                self.seal(to, &buffer);
+                buffer.clear();
+                self.spare.push(buffer);
+            }
+            self.open = open;
+        }
+        let transmit = self.ready.pop_front()?;
+        counters.add(Counter::MessagesSent, std::mem::take(&mut self.messages));
+        counters.add(Counter::DatagramsSent, transmit.count() as u64);
+        counters.add(Counter::BytesSent, transmit.total_len() as u64);
+        Some(transmit)
+    }
+
+    fn sender_to(&self, to: Dest) -> Sender {
+        Sender {
+            to_group: !matches!(to, Dest::Node(_)),
+            ..self.sender
+        }
+    }
+
+    fn seal(&mut self, to: Dest, messages: &[u8]) {
+        let head_len = HEADER_BYTES + messages.len();
+        let mut heads = self.arena.take(head_len);
+        heads.extend_from_slice(&self.sender_to(to).header(messages));
+        heads.extend_from_slice(messages);
+        let (heads, body, trailer) = (heads.freeze(), Bytes::new(), Bytes::new());
+        self.ready.push_back(Transmit {
+            to,
+            heads,
+            head_len,
+            body,
+            chunk_len: 0,
+            trailer,
+        });
+    }
+}

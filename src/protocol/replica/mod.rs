@@ -1,0 +1,345 @@
+//! One log on one node: a disseminator with its learner, or a learner alone.
+//!
+//! A batch passes through the modules in this order: [`clients`] takes its requests, [`receive`]
+//! brings it to disk and votes for it, [`order`] gives it an ordinal, [`apply`] delivers it, and
+//! [`reads`] hands it out. Beside that path, [`serve`] answers peers, [`repair`] fetches what is
+//! missing, [`trim`] gives disk back, and [`checkpoint`] saves the state for a restart.
+
+mod apply;
+mod checkpoint;
+mod clients;
+mod order;
+mod reads;
+mod receive;
+mod repair;
+mod serve;
+mod trim;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use super::delivery::Delivery;
+use super::dissemination::{Assembly, Holdings, Inbound, Origin};
+use super::gate::{Gate, drop_counter};
+use super::outbox::Outbox;
+use super::queues::{Down, Up};
+use super::time::ms;
+use super::{Arena, Fatal, Limits, ReplicaLink, ReplicaStatus, Setup, Time, Transmit};
+use crate::counters::{Counter, Counters};
+use crate::storage::{Disk, Store};
+use crate::wire::datagram::{Datagram, Sender};
+use crate::wire::message::{Ack, Data};
+use crate::wire::{DiskId, NodeId, StreamId};
+pub use clients::ConnId;
+
+/// How often the work is done that nothing else prompts.
+const TICK: Duration = ms(100);
+/// How many batches any one loop takes in a poll, so that none starves the others.
+const STEPS_PER_POLL: usize = 256;
+
+/// One log on one node.
+pub struct Replica {
+    setup: Setup,
+    limits: Limits,
+    /// The other disseminators.
+    peers: Vec<NodeId>,
+    trusted: Vec<Option<DiskId>>,
+    gate: Gate,
+    link: ReplicaLink,
+    outbox: Outbox,
+    store: Store,
+    arena: Arena,
+    rng: fastrand::Rng,
+    counters: Counters,
+    next_tick: Time,
+
+    /// None on a node that is only a learner.
+    origin: Option<Origin>,
+    inbound: Inbound,
+    assembly: Assembly,
+    holdings: Holdings,
+    delivery: Delivery,
+    acks: Vec<(NodeId, Ack)>,
+    /// Peers' requests that wait for a page from disk.
+    parked: VecDeque<(NodeId, Data)>,
+    latencies: Vec<Duration>,
+
+    cache: apply::Cache,
+    clients: clients::Clients,
+    order: order::Order,
+    repair: repair::Repair,
+    trim: trim::Trim,
+    checkpoints: checkpoint::Schedule,
+}
+
+impl Replica {
+    /// Recovers the log from its directory. This blocks. The seed must differ at every start,
+    /// since the id of the new stream is drawn from it.
+    pub fn open(
+        setup: &Setup,
+        link: ReplicaLink,
+        disk: Box<dyn Disk>,
+        seed: u64,
+        now: Time,
+    ) -> Result<Self, Fatal> {
+        let (cluster, log) = (&setup.cluster, link.log);
+        let limits = cluster.limits.clone();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut counters = Counters::default();
+
+        let opening = Store::open(disk, setup.owner(Some(log)), limits.geometry)?;
+        let (saved, held, delivery) = checkpoint::decode(opening.state.as_deref());
+        let mut holdings = Holdings::restore(held);
+        let held_limit = opening
+            .state
+            .as_ref()
+            .map_or(limits.held_batches, |_| usize::MAX);
+        let mut store = opening.scan(&mut counters, |frame| holdings.recover(frame, held_limit))?;
+        store.set_recycling(cluster.logs[log.index()].retain.is_some());
+
+        let mut peers = cluster.nodes(|member| member.disseminator);
+        peers.retain(|node| *node != setup.me);
+        let sender = setup.sender(Some(log));
+        let outbox = Outbox::new(sender, limits.datagram_bytes);
+        let stream = StreamId(rng.u64(1..));
+        let is_origin = cluster.member(setup.me).disseminator;
+        let chunk_bytes = 4 * limits.batch_bytes;
+        Ok(Self {
+            setup: setup.clone(),
+            trusted: vec![None; cluster.members.len()],
+            gate: Gate::new(sender, cluster.members.len()),
+            arena: Arena::new(chunk_bytes, 32),
+            next_tick: now,
+            origin: is_origin.then(|| Origin::new(setup, log, stream, outbox.chunk_len())),
+            inbound: Inbound::new(cluster.members.len(), limits.window_min / 2),
+            assembly: Assembly::new(&limits, peers.clone(), &mut rng),
+            acks: Vec::new(),
+            parked: VecDeque::new(),
+            latencies: Vec::new(),
+            cache: apply::Cache::new(limits.cache_bytes),
+            clients: clients::Clients::default(),
+            order: order::Order::new(saved.instance),
+            repair: repair::Repair::new(&saved),
+            trim: trim::Trim::new(&saved),
+            checkpoints: checkpoint::Schedule::new(now, &saved, &store),
+            limits,
+            peers,
+            link,
+            outbox,
+            store,
+            rng,
+            counters,
+            holdings,
+            delivery,
+        })
+    }
+
+    /// Takes a datagram from LAN 1. Tells who sent it, if that is a trusted peer.
+    pub fn handle_datagram(&mut self, now: Time, bytes: &[u8]) -> Option<NodeId> {
+        let Datagram {
+            sender,
+            fragment,
+            messages,
+        } = self.gate.admit(bytes, &mut self.counters)?;
+        if self.trusted[sender.node.index()] != Some(sender.disk) {
+            self.counters.bump(Counter::DropUntrusted);
+            return None;
+        }
+        if let Some(fragment) = fragment {
+            self.handle_fragment(now, sender.node, &fragment);
+        }
+        for message in messages {
+            match message {
+                Ok(message) => self.handle_message(now, &sender, message),
+                Err(error) => self.counters.bump(drop_counter(error)),
+            }
+        }
+        if sender.to_group {
+            self.inbound.heard_group(sender.node);
+        }
+        Some(sender.node)
+    }
+
+    fn handle_message(&mut self, now: Time, sender: &Sender, message: Data) {
+        let from = sender.node;
+        self.counters.add(
+            Counter::MessagesReceived,
+            u64::from(!matches!(message, Data::Ack(_))),
+        );
+        match message {
+            Data::Ack(ack) => self.handle_ack(now, from, &ack),
+            Data::Sent {
+                stream,
+                decided,
+                upto,
+            } => {
+                self.inbound
+                    .handle_probe(from, stream, upto, sender.to_group);
+                self.handle_advert(now, from, stream, decided, upto);
+            }
+            Data::Advert {
+                stream,
+                decided,
+                upto,
+            } => self.handle_orphans(now, from, stream, decided, upto),
+            Data::Resend { .. } | Data::WantOrder { .. } | Data::WantBase { .. } => {
+                self.serve(now, from, message);
+            }
+            Data::Order {
+                from,
+                entries,
+                next,
+            } => self.handle_order(now, from, &entries, next),
+            Data::Gone { base } => self.handle_gone(now, from, base),
+            Data::Base {
+                base,
+                len,
+                crc,
+                offset,
+                bytes,
+            } => {
+                self.handle_base(now, base, (len, crc), offset, &bytes);
+            }
+        }
+    }
+
+    /// Does all that the input so far, the disk and the time allow. Tells whether there is more.
+    pub fn poll(&mut self, now: Time) -> Result<bool, Fatal> {
+        while let Ok(note) = self.link.down.pop() {
+            match note {
+                Down::Ack(from, ack) => self.handle_ack(now, from, &ack),
+                Down::Trust(node, disk) => self.trusted[node.index()] = Some(disk),
+                Down::Decided(instance) => self.order.hear_leader(now, instance),
+                Down::Forgotten(floor) => self.order.hear_forgotten(floor),
+            }
+        }
+        if self.store.reap_flush()? {
+            self.counters.bump(Counter::Flushes);
+        }
+        if now >= self.next_tick {
+            self.next_tick = now + TICK;
+            self.tick(now);
+        }
+
+        let mut more = self.follow_cuts(now);
+        self.store_arrivals();
+        more |= self.apply(now);
+        self.vote(now);
+        self.originate(now);
+
+        more |= self.poll_repair(now);
+        more |= self.poll_trim(now);
+        self.serve_parked(now);
+        self.serve_reads(now);
+        self.fetch_order(now);
+        self.poll_checkpoint(now, false);
+
+        let provisions = self.store.provisions();
+        if self.store.poll(&mut self.counters)? {
+            self.checkpoints.complete();
+            self.report_progress();
+            more = true;
+        }
+        Ok(more || provisions != self.store.provisions())
+    }
+
+    fn tick(&mut self, now: Time) {
+        self.report_progress();
+        self.store.retry_space();
+        self.prune_arrivals(now);
+        self.tick_repair(now);
+        self.tick_trim(now);
+        self.poll_checkpoint(now, true);
+    }
+
+    fn report_progress(&mut self) {
+        self.tell(Up::Progress {
+            next: self.order.next,
+            kept: self.checkpoints.kept,
+        });
+    }
+
+    fn tell(&mut self, note: Up) {
+        if !self.link.up.push(note) {
+            self.counters.bump(Counter::DropQueueFull);
+        }
+    }
+
+    /// The next send for LAN 1.
+    pub fn pop_transmit(&mut self) -> Option<Transmit> {
+        self.outbox.pop(&mut self.counters)
+    }
+
+    /// When to poll again if nothing else happens.
+    pub fn deadline(&self) -> Time {
+        let deadlines = [
+            self.origin.as_ref().map_or(Time::NEVER, Origin::deadline),
+            self.assembly.deadline(),
+            self.holdings.deadline(),
+            self.order.deadline(),
+            self.trim.deadline(),
+        ];
+        deadlines.into_iter().fold(self.next_tick, Time::min)
+    }
+
+    /// What has been counted since the start.
+    pub fn counters(&self) -> &Counters {
+        &self.counters
+    }
+
+    /// How long own batches took from being made to being applied, since the last call.
+    pub fn drain_latencies(&mut self) -> impl Iterator<Item = Duration> {
+        self.latencies.drain(..)
+    }
+
+    /// How the log is doing here.
+    pub fn status(&self, now: Time) -> ReplicaStatus {
+        ReplicaStatus {
+            first: self.first_kept(),
+            tail: self.delivery.log.tail,
+            instance: self.order.next,
+            lag_batches: self.lag() + self.delivery.applied.saturating_sub(self.repair.whole),
+            disk_bytes: self.store.disk_bytes(),
+            disk_full: self.store.is_full(),
+            recovering: self.repair.is_recovering(),
+            multicast_lost: self
+                .origin
+                .as_ref()
+                .is_some_and(|origin| origin.has_deaf_receiver(now)),
+            damaged: self.repair.damaged.clone(),
+        }
+    }
+
+    /// The size of each queue and table, for checking that it is bounded.
+    #[cfg(feature = "sim")]
+    pub fn footprint(&self) -> Vec<(&'static str, usize)> {
+        vec![
+            (
+                "origin_bytes",
+                self.origin.as_ref().map_or(0, Origin::kept_bytes),
+            ),
+            (
+                "open_requests",
+                self.origin.as_ref().map_or(0, Origin::open_requests),
+            ),
+            ("assembly_batches", self.assembly.len()),
+            ("assembly_bytes", self.assembly.bytes()),
+            ("held_batches", self.holdings.len()),
+            ("open_streams", self.holdings.stream_count()),
+            ("unflushed_bytes", self.store.unflushed_bytes()),
+            ("cache_bytes", self.cache.bytes()),
+            ("index_pages", self.store.cached_pages()),
+            ("sessions", self.delivery.session_count()),
+            ("parked", self.parked.len()),
+        ]
+    }
+
+    /// How many batches are known to be decided, and are not applied.
+    fn lag(&self) -> u64 {
+        self.store.ordered() + self.holdings.unordered() - self.delivery.applied
+    }
+
+    fn is_far_behind(&self) -> bool {
+        self.order.is_behind() || self.lag() > self.limits.lag_batches
+    }
+}

@@ -1,0 +1,302 @@
+//! Finding what is decided and not here, or here and damaged, and having it fetched (lines 32 to
+//! 34 and 43 to 45).
+//!
+//! Catching up, rebuilding a lost disk and repairing rot are one thing: an entry without a good
+//! location is wanted by its ordinal. One sweep runs ahead of delivery, one fills in behind it,
+//! and the scrub slowly reads everything to find damage before a reader does.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::checkpoint::Saved;
+use super::{Replica, STEPS_PER_POLL, TICK};
+use crate::counters::Counter;
+use crate::protocol::Time;
+use crate::protocol::dissemination::Want;
+use crate::protocol::time::{ms, within};
+use crate::storage::{Entry, Location, Read};
+use crate::wire::{BatchId, Instance, Ordinal, Position};
+
+/// Beside live traffic, a node that is far behind fetches only during the first part of each such
+/// period. So it takes a fixed share of whatever is scarce, without having to know what that is.
+const DUTY_PERIOD: Duration = ms(25);
+const DUTY: Duration = ms(8);
+/// Up to this many missing batches are an ordinary loss, and fetched at once.
+const FEW_BATCHES: u64 = 64;
+/// What the scrub counts for a batch at least, since a small one costs as much as a page.
+const MIN_SCRUB_BYTES: u64 = 8 << 10;
+/// Between passes the scrub rests ten times as long as the last one took, within these limits.
+const SCRUB_REST: Range<Duration> = ms(5000)..ms(600_000);
+
+/// What a node that has lost its state must reach before it holds all that was decided.
+#[derive(Clone, Copy, PartialEq)]
+enum Goal {
+    Unknown,
+    Instance(Instance),
+    Ordinal(Ordinal),
+}
+
+pub struct Repair {
+    /// Every batch below this ordinal is stored or trimmed, as far as is known.
+    pub whole: Ordinal,
+    /// The sweeps have wanted what is missing below these.
+    behind: Ordinal,
+    ahead: Ordinal,
+    /// When the first send of a batch last arrived.
+    pub live_at: Option<Time>,
+    pub damaged: Option<Range<Position>>,
+    recovery: Option<Goal>,
+    /// What delivery was waiting for at the last tick, and for how many ticks.
+    waiting: (Ordinal, u32),
+    pub scrub: Scrub,
+}
+
+pub struct Scrub {
+    base: u64,
+    pub ordinal: Ordinal,
+    budget_bytes: u64,
+    /// When this pass began, or will. None for the pass that a restart has cut in two.
+    begun: Option<Time>,
+}
+
+impl Repair {
+    pub fn new(saved: &Saved) -> Self {
+        Self {
+            whole: saved.whole,
+            behind: 0,
+            ahead: 0,
+            live_at: None,
+            damaged: None,
+            recovery: saved.recovering.then_some(Goal::Unknown),
+            waiting: (0, 0),
+            scrub: Scrub {
+                base: 0,
+                ordinal: saved.scrubbed,
+                budget_bytes: 0,
+                begun: None,
+            },
+        }
+    }
+
+    pub fn is_recovering(&self) -> bool {
+        self.recovery.is_some()
+    }
+
+    /// Whether delivery has been waiting for the same batch for some time.
+    pub fn is_stuck(&self) -> bool {
+        self.waiting.1 >= 3
+    }
+
+    /// Has the sweeps look at an ordinal again.
+    pub fn revisit(&mut self, ordinal: Ordinal) {
+        self.whole = self.whole.min(ordinal);
+        self.behind = self.behind.min(ordinal);
+        self.ahead = self.ahead.min(ordinal);
+    }
+}
+
+impl Replica {
+    /// An ordered batch from disk. If it is not there, it is fetched before all others.
+    pub(super) fn batch(&mut self, now: Time, ordinal: Ordinal, entry: &Entry) -> Read<Bytes> {
+        let bytes = self.stored_batch(ordinal, entry);
+        if bytes == Read::Bad {
+            self.assembly.want(now, entry.batch, ordinal, Want::Urgent);
+        }
+        bytes
+    }
+
+    /// An ordered batch from disk. If it is damaged, its entry stops pointing to it.
+    pub(super) fn stored_batch(&mut self, ordinal: Ordinal, entry: &Entry) -> Read<Bytes> {
+        let Some(location) = entry.location else {
+            return Read::Bad;
+        };
+        let bytes = self.store.read(entry.batch, location);
+        if bytes == Read::Bad && self.store.is_writable(ordinal) {
+            self.store.set_entry(
+                ordinal,
+                &Entry {
+                    location: None,
+                    ..*entry
+                },
+            );
+            self.counters.bump(Counter::Damage);
+            self.repair.revisit(ordinal);
+        }
+        bytes
+    }
+
+    /// A batch without an ordinal from disk. If it is damaged, it is no longer voted for.
+    pub(super) fn held_batch(&mut self, batch: BatchId, location: Location) -> Read<Bytes> {
+        let bytes = self.store.read(batch, location);
+        if bytes == Read::Bad {
+            self.holdings.lose(batch);
+            self.counters.bump(Counter::Damage);
+        }
+        bytes
+    }
+
+    /// Whether the batch that delivery waits for seems to be nowhere.
+    pub(super) fn next_is_hopeless(&mut self) -> bool {
+        let next = self.delivery.applied;
+        next < self.store.ordered()
+            && matches!(self.entry(next), Read::Good(entry) if self.assembly.is_hopeless(entry.batch))
+    }
+
+    /// Tells whether it stopped with more to do.
+    pub(super) fn poll_repair(&mut self, now: Time) -> bool {
+        let (applied, ordered) = (self.delivery.applied, self.store.ordered());
+        let mut more = self.advance_whole();
+        self.repair.ahead = self.sweep(now, self.repair.ahead, applied..ordered, &mut more);
+        if !self.store.is_full() {
+            let gaps = self.repair.whole..applied;
+            self.repair.behind = self.sweep(now, self.repair.behind, gaps, &mut more);
+        }
+        more |= self.scrub(now);
+
+        let phase = Duration::from_nanos(now.0 % DUTY_PERIOD.as_nanos() as u64);
+        let yields =
+            within(now, self.repair.live_at, TICK) && ordered - self.repair.whole > FEW_BATCHES;
+        let rest_until = (yields && phase >= DUTY).then(|| now + (DUTY_PERIOD - phase));
+        let (outbox, rng) = (&mut self.outbox, &mut self.rng);
+        self.assembly.ask(
+            now,
+            rest_until,
+            &self.inbound,
+            outbox,
+            rng,
+            &mut self.counters,
+        );
+        more
+    }
+
+    pub(super) fn tick_repair(&mut self, now: Time) {
+        let (applied, repair) = (self.delivery.applied, &mut self.repair);
+        let same = repair.waiting.0 == applied && applied < self.store.ordered();
+        repair.waiting = (
+            applied,
+            if same {
+                repair.waiting.1.saturating_add(1)
+            } else {
+                0
+            },
+        );
+        // A sweep passes a batch once, but what it wanted may have been dropped for lack of room.
+        if self.assembly.len() == 0 {
+            repair.revisit(repair.whole);
+        }
+        let first = self.trim.first.max(self.delivery.log.first);
+        repair.damaged.take_if(|positions| positions.end <= first);
+        if repair.scrub.begun.is_none_or(|begun| begun <= now) {
+            repair.scrub.budget_bytes = self.limits.scrub_rate * TICK.as_millis() as u64 / 1000;
+        }
+
+        if repair.recovery == Some(Goal::Unknown) && self.order.is_in_touch(now) {
+            repair.recovery = Some(Goal::Instance(self.order.decided));
+        }
+        if matches!(repair.recovery, Some(Goal::Instance(goal)) if self.order.next >= goal) {
+            repair.recovery = Some(Goal::Ordinal(self.store.ordered()));
+        }
+        if matches!(repair.recovery, Some(Goal::Ordinal(goal)) if repair.whole >= goal) {
+            repair.recovery = None;
+            self.checkpoints.demand();
+        }
+    }
+
+    fn advance_whole(&mut self) -> bool {
+        self.repair.whole = self.repair.whole.max(self.trim.keep.ordinal);
+        for _ in 0..4 * STEPS_PER_POLL {
+            let next = self.repair.whole;
+            if next == self.delivery.applied
+                || !matches!(
+                    self.entry(next),
+                    Read::Good(Entry {
+                        location: Some(_),
+                        ..
+                    })
+                )
+            {
+                return false;
+            }
+            self.repair.whole += 1;
+        }
+        true
+    }
+
+    /// Wants what is missing among `ordinals`, from a cursor on. Tells the new cursor.
+    fn sweep(
+        &mut self,
+        now: Time,
+        cursor: Ordinal,
+        ordinals: Range<Ordinal>,
+        more: &mut bool,
+    ) -> Ordinal {
+        let start = cursor.max(ordinals.start);
+        let end = ordinals.end.min(start + 4 * STEPS_PER_POLL as u64);
+        for ordinal in start..end {
+            match self.entry(ordinal) {
+                Read::Good(Entry {
+                    location: Some(_), ..
+                }) => {}
+                Read::Good(entry) if self.assembly.takes_more_of(ordinals.clone()) => {
+                    self.assembly.want(now, entry.batch, ordinal, Want::Missing);
+                }
+                _ => return ordinal,
+            }
+        }
+        *more |= end < ordinals.end;
+        end.max(start)
+    }
+
+    fn scrub(&mut self, now: Time) -> bool {
+        for _ in 0..STEPS_PER_POLL {
+            let scrub = &mut self.repair.scrub;
+            if scrub.budget_bytes == 0 {
+                return false;
+            }
+            scrub.base = scrub.base.max(self.trim.keep.base).max(1);
+            scrub.ordinal = scrub.ordinal.max(self.trim.keep.ordinal);
+            let (base, ordinal) = (scrub.base, scrub.ordinal);
+            let checked = if ordinal < self.delivery.applied {
+                let checked = self
+                    .entry(ordinal)
+                    .and_then(|entry| self.stored_batch(ordinal, &entry));
+                if checked == Read::Bad {
+                    self.repair.revisit(ordinal);
+                }
+                self.repair.scrub.ordinal += u64::from(checked != Read::Cold);
+                checked
+            } else if base <= self.latest_base() {
+                let checked = self.store.base(base);
+                if checked == Read::Bad && !self.mend_base(now, base) {
+                    return false;
+                }
+                self.repair.scrub.base += u64::from(checked != Read::Cold);
+                checked
+            } else {
+                self.end_scrub_pass(now);
+                return false;
+            };
+            let cost = match checked {
+                Read::Cold => return false,
+                Read::Good(bytes) => MIN_SCRUB_BYTES.max(bytes.len() as u64),
+                Read::Bad => MIN_SCRUB_BYTES,
+            };
+            self.repair.scrub.budget_bytes = self.repair.scrub.budget_bytes.saturating_sub(cost);
+        }
+        true
+    }
+
+    fn end_scrub_pass(&mut self, now: Time) {
+        let rest = |begun: Time| ((now - begun) * 10).clamp(SCRUB_REST.start, SCRUB_REST.end);
+        let begun = Some(now + self.repair.scrub.begun.map_or(Duration::ZERO, rest));
+        self.repair.scrub = Scrub {
+            base: 0,
+            ordinal: 0,
+            budget_bytes: 0,
+            begun,
+        };
+        self.store.drop_cached_entries();
+    }
+}

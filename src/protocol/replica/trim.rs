@@ -1,0 +1,357 @@
+//! Giving disk back, and rejoining after peers have.
+//!
+//! A *base* is the state of delivery, saved each time the applied batches cross a multiple of the
+//! segment size, and numbered by that multiple. A log is only ever cut at a base. So any node can
+//! start from a peer's first base and replay all that is kept, taking each batch from whoever has
+//! it, and no single node is needed for long.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+
+use super::checkpoint::Saved;
+use super::receive::admits;
+use super::{Replica, STEPS_PER_POLL};
+use crate::counters::Counter;
+use crate::protocol::delivery::Delivery;
+use crate::protocol::time::{backoff, ms};
+use crate::protocol::{Dest, Time};
+use crate::storage::{Keep, Read};
+use crate::wire::message::Data;
+use crate::wire::request::{Command, Request};
+use crate::wire::{self, NodeId, Ordinal, Position, SessionId, checksum, encoded_len};
+
+const FETCH_TIMEOUT: Duration = ms(20);
+
+/// A base on its way from a peer.
+struct Transfer {
+    base: u64,
+    /// A peer has trimmed up to it, so the log is to start there. Otherwise it replaces a bad file.
+    install: bool,
+    /// Its length and checksum, and as much of it as has come.
+    shape: (u32, u32),
+    content: Vec<u8>,
+    source: usize,
+    ask_at: Time,
+    tries: u32,
+}
+
+pub struct Trim {
+    pub keep: Keep,
+    /// The position at which the first base stands.
+    pub first: Position,
+    /// The next base to look at, while the trim point may have passed some.
+    candidate: Option<u64>,
+    /// The trim point and the latest base at the last such look.
+    examined: (Position, u64),
+    /// `keep.generation` has yet to follow `keep.ordinal`.
+    generation_due: bool,
+    transfer: Option<Transfer>,
+    /// A trim of this node's own, for `retain`, is under way.
+    pub is_asking: bool,
+    /// Retention is known to be met for the batches before this many bytes.
+    retained_from: u64,
+    /// How far the log was applied when old undecided batches were last moved.
+    moved_at: Ordinal,
+}
+
+impl Trim {
+    pub fn new(saved: &Saved) -> Self {
+        Self {
+            keep: saved.keep,
+            first: saved.first,
+            candidate: None,
+            examined: (Position(0), 0),
+            generation_due: true,
+            transfer: None,
+            is_asking: false,
+            retained_from: 0,
+            moved_at: 0,
+        }
+    }
+
+    pub fn deadline(&self) -> Time {
+        self.transfer
+            .as_ref()
+            .map_or(Time::NEVER, |transfer| transfer.ask_at)
+    }
+}
+
+impl Replica {
+    pub(super) fn first_kept(&self) -> Position {
+        self.trim.first.max(self.delivery.log.first)
+    }
+
+    pub(super) fn latest_base(&self) -> u64 {
+        self.delivery.bytes / self.limits.geometry.segment_bytes
+    }
+
+    /// Called after each batch, with what the batches before it took.
+    pub(super) fn save_base_if_due(&mut self, bytes_before: u64) {
+        if self.latest_base() > bytes_before / self.limits.geometry.segment_bytes {
+            let mut content = BytesMut::new();
+            wire::put(&mut content, &self.delivery);
+            self.store.save_base(self.latest_base(), &content);
+        }
+    }
+
+    pub(super) fn tick_trim(&mut self, now: Time) {
+        let state = (self.first_kept(), self.latest_base());
+        if self.trim.candidate.is_none() && state != self.trim.examined && state.0 > Position(0) {
+            (self.trim.examined, self.trim.candidate) = (state, Some(self.trim.keep.base + 1));
+        }
+        self.enforce_retention(now);
+        self.move_stragglers();
+    }
+
+    /// Tells whether it stopped with more to do.
+    pub(super) fn poll_trim(&mut self, now: Time) -> bool {
+        self.ask_for_base(now);
+        let more = self.pass_bases();
+        if self.trim.generation_due {
+            let first = self.trim.keep.ordinal;
+            let low = match first < self.store.ordered() {
+                true => self.entry(first).and_then(|entry| Read::Good(entry.low)),
+                false => Read::Good(self.lowest_generation()),
+            };
+            self.trim.generation_due = low == Read::Cold;
+            if let Read::Good(low) = low
+                && low > self.trim.keep.generation.max(1)
+            {
+                self.trim.keep.generation = low;
+                self.checkpoints.demand();
+            }
+        }
+        more
+    }
+
+    /// Moves the start of the log to the last good base that the trim point has reached.
+    fn pass_bases(&mut self) -> bool {
+        for _ in 0..STEPS_PER_POLL / 32 {
+            let candidate = self
+                .trim
+                .candidate
+                .take()
+                .filter(|number| *number <= self.latest_base());
+            let Some(number) = candidate else {
+                return false;
+            };
+            match self
+                .store
+                .base(number)
+                .and_then(|content| decode(&content).into())
+            {
+                Read::Cold => {
+                    self.trim.candidate = Some(number);
+                    return false;
+                }
+                Read::Good(base) if base.log.tail > self.first_kept() => return false,
+                Read::Good(base) => self.start_at(number, &base),
+                Read::Bad => {}
+            }
+            self.trim.candidate = Some(number + 1);
+        }
+        true
+    }
+
+    fn start_at(&mut self, number: u64, base: &Delivery) {
+        if number > self.trim.keep.base {
+            self.trim.keep = Keep {
+                base: number,
+                ordinal: base.applied,
+                ..self.trim.keep
+            };
+            (self.trim.first, self.trim.generation_due) = (base.log.tail, true);
+            self.checkpoints.demand();
+        }
+    }
+
+    /// Asks, through the log like any client, for a trim of what `retain` does not cover.
+    fn enforce_retention(&mut self, now: Time) {
+        let Some(retain) = self.setup.cluster.logs[self.link.log.index()].retain else {
+            return;
+        };
+        // In steps, so that all nodes ask for the same few trims.
+        let step = (retain / 8).clamp(1, self.limits.geometry.segment_bytes / 2);
+        let excess = self.delivery.bytes.saturating_sub(retain) / step * step;
+        if excess <= self.trim.retained_from || self.trim.is_asking || self.is_far_behind() {
+            return;
+        }
+        let Some(bracket) = self.search(|applied| applied.bytes_before <= excess) else {
+            return;
+        };
+        let before = bracket
+            .below
+            .map_or(Position(0), |(_, applied)| applied.first);
+        if before <= self.delivery.log.first {
+            self.trim.retained_from = excess;
+        } else if let Some(origin) = &mut self.origin {
+            let command = Command::Trim(before);
+            let request = Request {
+                session: SessionId(0),
+                seq: 0,
+                first_open: 0,
+                stamp: 0,
+                command,
+            };
+            if origin.make_room(
+                now,
+                encoded_len(&request),
+                &mut self.arena,
+                &mut self.counters,
+            ) {
+                origin.gather(None, request, Bytes::new());
+                self.trim.is_asking = true;
+            }
+        }
+    }
+
+    /// Copies old undecided batches to the head, so that they do not keep their segments forever.
+    /// A power cut can leave such a batch behind a gap that nobody can fill, but it cannot be told
+    /// from one that was voted for, so it must not be dropped.
+    fn move_stragglers(&mut self) {
+        let recent = self.store.generation().saturating_sub(1);
+        if self
+            .holdings
+            .oldest_generation()
+            .is_none_or(|oldest| oldest >= recent)
+            || self.trim.moved_at == self.delivery.applied
+        {
+            return;
+        }
+        self.trim.moved_at = self.delivery.applied;
+        for (batch, location) in self.holdings.older_than(recent) {
+            let decided = self.holdings.decided(batch.stream);
+            if batch.seq > decided
+                && let Read::Good(bytes) = self.held_batch(batch, location)
+                && admits(&self.store, &self.limits, &bytes)
+            {
+                self.holdings
+                    .insert(batch, self.store.append(bytes, decided));
+            }
+        }
+    }
+
+    /// Fetches a base whose file is bad. Tells whether that could be begun now.
+    pub(super) fn mend_base(&mut self, now: Time, base: u64) -> bool {
+        let idle = self.trim.transfer.is_none();
+        if idle && !self.peers.is_empty() && !self.store.is_full() {
+            self.begin_transfer(now, base, false, 0);
+        }
+        idle
+    }
+
+    pub(super) fn handle_gone(&mut self, now: Time, from: NodeId, base: u64) {
+        let under_way = self
+            .trim
+            .transfer
+            .as_ref()
+            .filter(|transfer| transfer.install);
+        if base > under_way.map_or(self.trim.keep.base, |transfer| transfer.base)
+            && let Ok(source) = self.peers.binary_search(&from)
+        {
+            self.begin_transfer(now, base, true, source);
+        }
+    }
+
+    fn begin_transfer(&mut self, now: Time, base: u64, install: bool, source: usize) {
+        let (shape, content) = ((0, 0), Vec::new());
+        self.trim.transfer = Some(Transfer {
+            base,
+            install,
+            shape,
+            content,
+            source,
+            ask_at: now,
+            tries: 0,
+        });
+    }
+
+    fn ask_for_base(&mut self, now: Time) {
+        let give_up = 2 * self.peers.len() as u32 + 4;
+        self.trim
+            .transfer
+            .take_if(|transfer| transfer.ask_at <= now && transfer.tries > give_up);
+        if let Some(transfer) = self
+            .trim
+            .transfer
+            .as_mut()
+            .filter(|transfer| transfer.ask_at <= now)
+        {
+            transfer.source += usize::from(transfer.tries > 1);
+            let to = Dest::Node(self.peers[transfer.source % self.peers.len()]);
+            let (base, offset) = (transfer.base, transfer.content.len() as u32);
+            self.outbox.send(to, &Data::WantBase { base, offset });
+            transfer.ask_at = now + backoff(FETCH_TIMEOUT, transfer.tries, &mut self.rng);
+            transfer.tries += 1;
+        }
+    }
+
+    pub(super) fn handle_base(
+        &mut self,
+        now: Time,
+        base: u64,
+        shape: (u32, u32),
+        offset: u32,
+        bytes: &[u8],
+    ) {
+        let Some(transfer) = self
+            .trim
+            .transfer
+            .as_mut()
+            .filter(|transfer| transfer.base == base)
+        else {
+            return;
+        };
+        if std::mem::replace(&mut transfer.shape, shape) != shape {
+            transfer.content.clear();
+        }
+        if offset as usize == transfer.content.len() {
+            transfer.content.extend_from_slice(bytes);
+            // The rest of the burst is right behind this piece.
+            (transfer.tries, transfer.ask_at) = (0, now + ms(1));
+        }
+        let complete = |transfer: &mut Transfer| transfer.content.len() >= shape.0 as usize;
+        let Some(Transfer {
+            install, content, ..
+        }) = self.trim.transfer.take_if(complete)
+        else {
+            return;
+        };
+        let sound = checksum(&[&content]) == shape.1 && base >= self.trim.keep.base;
+        if let Some(state) = decode(&content).filter(|_| sound) {
+            self.store.save_base(base, &content);
+            // The next tick looks again, in case the trim point had passed it.
+            self.trim.examined = (Position(0), 0);
+            if install {
+                self.install(now, base, state);
+            }
+        }
+    }
+
+    fn install(&mut self, now: Time, number: u64, base: Delivery) {
+        self.start_at(number, &base);
+        if base.applied > self.delivery.applied {
+            self.counters.bump(Counter::BasesInstalled);
+            self.store.skip_to(base.applied);
+            for (&stream, &upto) in &base.watermarks {
+                self.holdings.skip(stream, upto);
+            }
+            if let Some(origin) = &mut self.origin {
+                let upto = base.watermarks.get(&origin.stream).copied().unwrap_or(0);
+                for reply in origin.skip(now, upto) {
+                    match reply.conn {
+                        Some(conn) => self.clients.abandon(conn),
+                        None => self.trim.is_asking = false,
+                    }
+                }
+            }
+            self.delivery = base;
+        }
+        self.prune_arrivals(now);
+    }
+}
+
+fn decode(mut content: &[u8]) -> Option<Delivery> {
+    wire::take(&mut content).ok()
+}

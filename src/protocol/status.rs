@@ -1,0 +1,62 @@
+//! What the cores tell of themselves, and why they stop.
+
+use std::ops::Range;
+
+use crate::storage::StorageError;
+use crate::wire::{Instance, NodeId, Position};
+
+/// A reason to stop the whole node.
+#[derive(Debug, thiserror::Error)]
+pub enum Fatal {
+    /// The disk failed, or holds a format that this build does not know.
+    #[error(transparent)]
+    Storage(#[from] StorageError),
+    /// The directory is not the one that the cluster knows this node by.
+    #[error(
+        "node {by} knows this node by another directory, so this one is blank or outdated; \
+         empty it and run `htp recover`"
+    )]
+    Refused {
+        /// The peer that said so.
+        by: String,
+    },
+    /// The only sequencer has lost its acceptor log.
+    #[error("the acceptor log is lost, and there is no other sequencer to recover it from")]
+    NoOtherSequencer,
+}
+
+/// The state of one log on one node.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct ReplicaStatus {
+    /// The first position that is kept.
+    pub first: Position,
+    /// The next position, as far as this node has applied.
+    pub tail: Position,
+    /// The cuts below this instance are in the order here.
+    pub instance: Instance,
+    /// Batches that are known to be decided, and are not yet applied and stored here.
+    pub lag_batches: u64,
+    /// The size of its segments.
+    pub disk_bytes: u64,
+    /// The disk has no room for another segment.
+    pub disk_full: bool,
+    /// The node lost its state, and does not yet hold all that is decided and kept.
+    pub recovering: bool,
+    /// Multicast on LAN 1 does not reach some peer, or this node.
+    pub multicast_lost: bool,
+    /// Records of which no good copy was found.
+    pub damaged: Option<Range<Position>>,
+}
+
+/// The state of a node's ordering core.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct OrderingStatus {
+    /// The leader, if this node is it or has lately heard from it.
+    pub leader: Option<NodeId>,
+    /// The instances below this one are known to be decided.
+    pub decided: Instance,
+    /// The sequencer lost its state, and takes no part in Paxos yet.
+    pub recovering: bool,
+    /// Multicast on LAN 2 does not reach this node.
+    pub multicast_lost: bool,
+}

@@ -1,0 +1,168 @@
+//! A frame: a batch's wire bytes behind a local header, padded so that it shares no sector.
+//!
+//! ```text
+//! 0         1         5            9        13        17        25    29
+//! | version | cluster | generation | offset | flushed | decided | crc | batch ... | zeros
+//! ```
+//!
+//! The checksum covers the header and the batch's own header, whose checksum covers the rest.
+
+use serde::{Deserialize, Serialize};
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::{FORMAT_VERSION, Owner};
+use crate::wire::BatchId;
+use crate::wire::batch::{self, Batch};
+
+pub const HEADER_BYTES: usize = size_of::<Header>();
+const CRC_AT: usize = HEADER_BYTES - 4;
+const SECTOR_BYTES: usize = 512;
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    version: u8,
+    cluster: U32,
+    generation: U32,
+    offset: U32,
+    flushed: U32,
+    decided: U64,
+    crc: U32,
+}
+
+/// A place in the run of segments.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Place {
+    /// Which segment. The first is 1.
+    pub generation: u32,
+    /// Where in it.
+    pub offset: u32,
+}
+
+/// Where a batch is stored on this node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Location {
+    /// The start of its frame.
+    pub place: Place,
+    /// The length of the batch.
+    pub len: u32,
+}
+
+/// A good frame.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Found {
+    /// Its batch.
+    pub batch: BatchId,
+    /// Where it is.
+    pub location: Location,
+    /// How far its stream was known to be decided when it was written.
+    pub decided: u64,
+    /// How far its segment was flushed then.
+    pub flushed: u32,
+}
+
+/// How much of a segment a batch of this length takes.
+pub fn frame_bytes(batch_len: usize) -> usize {
+    (HEADER_BYTES + batch_len).next_multiple_of(SECTOR_BYTES)
+}
+
+pub fn header(
+    owner: Owner,
+    place: Place,
+    flushed: u32,
+    decided: u64,
+    batch: &[u8],
+) -> [u8; HEADER_BYTES] {
+    let mut header = Header {
+        version: FORMAT_VERSION,
+        cluster: owner.cluster.into(),
+        generation: place.generation.into(),
+        offset: place.offset.into(),
+        flushed: flushed.into(),
+        decided: decided.into(),
+        crc: 0.into(),
+    };
+    let crc = owner.checksum(
+        0,
+        &header.as_bytes()[..CRC_AT],
+        &batch[..batch::HEADER_BYTES],
+    );
+    header.crc = crc.into();
+    zerocopy::transmute!(header)
+}
+
+/// What stands at the start of some bytes.
+pub enum Parsed {
+    Good(Found),
+    /// A frame's header, without all of its batch.
+    Broken,
+    Nothing,
+}
+
+pub fn parse(bytes: &[u8], owner: Owner, place: Place) -> Parsed {
+    let Ok((header, rest)) = Header::ref_from_prefix(bytes) else {
+        return Parsed::Nothing;
+    };
+    if (header.generation.get(), header.offset.get()) != (place.generation, place.offset) {
+        return Parsed::Nothing;
+    }
+    let Some(batch_header) = rest.first_chunk::<{ batch::HEADER_BYTES }>() else {
+        return Parsed::Broken;
+    };
+    if header.crc.get() != owner.checksum(0, &bytes[..CRC_AT], batch_header) {
+        return Parsed::Broken;
+    }
+    let len = batch::declared_len(batch_header);
+    match rest.get(..len as usize).map(Batch::verify) {
+        Some(Ok((batch, _))) => Parsed::Good(Found {
+            batch,
+            location: Location { place, len },
+            decided: header.decided.get(),
+            flushed: header.flushed.get(),
+        }),
+        _ => Parsed::Broken,
+    }
+}
+
+/// What a scan found between and behind the good frames.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Holes {
+    /// A write was interrupted.
+    pub torn: bool,
+    /// Stretches that a later frame proves to have been flushed.
+    pub damaged: u64,
+}
+
+/// Reports each good frame of a segment from a place on. A hole costs nothing around it.
+pub fn scan(segment: &[u8], owner: Owner, from: Place, mut found: impl FnMut(Found)) -> Holes {
+    let mut holes = Holes::default();
+    // Where the holes start that nothing has yet shown to be damage.
+    let mut unexplained: Vec<u32> = Vec::new();
+    let (mut place, mut expected) = (from, from.offset);
+    while let Some(bytes) = segment
+        .get(place.offset as usize..)
+        .filter(|rest| !rest.is_empty())
+    {
+        match parse(bytes, owner, place) {
+            Parsed::Good(frame) => {
+                if place.offset > expected {
+                    unexplained.push(expected);
+                }
+                let before = unexplained.len();
+                unexplained.retain(|hole| *hole >= frame.flushed);
+                holes.damaged += (before - unexplained.len()) as u64;
+                holes.torn = false;
+                place.offset += frame_bytes(frame.location.len as usize) as u32;
+                expected = place.offset;
+                found(frame);
+            }
+            other => {
+                holes.torn |= matches!(other, Parsed::Broken);
+                place.offset += SECTOR_BYTES as u32;
+            }
+        }
+    }
+    holes.torn |= !unexplained.is_empty();
+    holes
+}

@@ -1,0 +1,180 @@
+//! What a node keeps on disk. `docs/formats.md` draws the layouts.
+//!
+//! A [`Store`] holds one log: batches in *segments* in the order they arrived, the decided order in
+//! an *index*, and the state that a restart begins from in a *checkpoint*. A [`Journal`] holds the
+//! acceptor log. Every checksum is salted with its [`Owner`] and its place, so bytes that are
+//! stale, misplaced or another node's never pass. Nothing here decides what a loss means: it
+//! reports what is good, and the protocol fetches the rest.
+
+mod block;
+mod checkpoints;
+mod disk;
+mod files;
+mod frame;
+mod index;
+mod journal;
+mod segments;
+mod store;
+mod verify;
+
+use std::io;
+
+use bytes::Bytes;
+
+pub use disk::{Disk, FileId, Lane, Op, View};
+pub use frame::{Found, Location, frame_bytes, scan};
+pub use index::Entry;
+pub use journal::Journal;
+pub use segments::Need;
+pub use store::{Keep, Store};
+pub use verify::verify;
+
+use crate::wire::{DiskId, LogId};
+
+/// The version of the disk format.
+pub const FORMAT_VERSION: u8 = 1;
+
+/// Why storage cannot go on.
+#[derive(Debug, thiserror::Error)]
+pub enum StorageError {
+    /// After a failed flush nothing tells what reached the disk, so there is no second try.
+    #[error("cannot {action}: {source}; check the disk, then start the node again")]
+    Io {
+        /// What failed, with the file's name.
+        action: String,
+        /// Why.
+        source: io::Error,
+    },
+    /// A sound file that this build cannot read.
+    #[error("{0} is in format version {1}, but this build reads version {FORMAT_VERSION}")]
+    Version(FileId, u8),
+}
+
+impl StorageError {
+    fn io(verb: &str, file: impl std::fmt::Display) -> impl FnOnce(io::Error) -> Self {
+        move |source| Self::Io {
+            action: format!("{verb} {file}"),
+            source,
+        }
+    }
+}
+
+/// Whose files these are.
+#[derive(Clone, Copy, Debug)]
+pub struct Owner {
+    /// The hash of the cluster's name.
+    pub cluster: u32,
+    /// The node's directory.
+    pub disk: DiskId,
+    /// The log, or none for the journal.
+    pub log: Option<LogId>,
+}
+
+impl Owner {
+    /// The checksum of bytes that belong to this owner, at a place with this number.
+    fn checksum(&self, place: u64, first: &[u8], second: &[u8]) -> u32 {
+        let mut salt = [0; 23];
+        salt[0] = FORMAT_VERSION;
+        salt[1..5].copy_from_slice(&self.cluster.to_le_bytes());
+        salt[5..13].copy_from_slice(&self.disk.0.to_le_bytes());
+        salt[13..15].copy_from_slice(&self.log.map_or(u16::MAX, |log| log.0).to_le_bytes());
+        salt[15..].copy_from_slice(&place.to_le_bytes());
+        crate::wire::checksum(&[&salt, first, second])
+    }
+}
+
+/// The sizes of files.
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    /// A segment, and the distance between bases. A multiple of 512.
+    pub segment_bytes: u64,
+    /// Pages of 4 KiB in an index file.
+    pub index_pages: u64,
+    /// Index pages in memory. At least 8.
+    pub cached_pages: usize,
+    /// What is set aside for each copy of the checkpoint, so that a full disk can take one.
+    pub checkpoint_bytes: u64,
+    /// Each of the journal's files.
+    pub journal_bytes: u64,
+    /// How far a small write fills a new segment with zeros, so that the next ones overwrite
+    /// blocks and their flushes need no metadata.
+    pub zero_ahead_bytes: u64,
+}
+
+impl Default for Geometry {
+    fn default() -> Self {
+        Self {
+            segment_bytes: 64 << 20,
+            index_pages: 1024,
+            cached_pages: 512,
+            checkpoint_bytes: 8 << 20,
+            journal_bytes: 8 << 20,
+            zero_ahead_bytes: 256 << 10,
+        }
+    }
+}
+
+/// What a look at the disk gave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Read<T> {
+    /// This, and its checksum holds.
+    Good(T),
+    /// Nothing yet: ask again at the next poll.
+    Cold,
+    /// It is damaged or missing.
+    Bad,
+}
+
+impl<T> Read<T> {
+    /// Goes on with what is good.
+    pub fn and_then<U>(self, next: impl FnOnce(T) -> Read<U>) -> Read<U> {
+        match self {
+            Self::Good(value) => next(value),
+            Self::Cold => Read::Cold,
+            Self::Bad => Read::Bad,
+        }
+    }
+}
+
+impl<T> From<Option<T>> for Read<T> {
+    fn from(value: Option<T>) -> Self {
+        value.map_or(Self::Bad, Self::Good)
+    }
+}
+
+impl From<View> for Read<Bytes> {
+    fn from(view: View) -> Self {
+        match view {
+            View::Ready(bytes) => Self::Good(bytes),
+            View::Cold => Self::Cold,
+            View::Missing => Self::Bad,
+        }
+    }
+}
+
+/// The files of a new log or journal, each with its content and its length. Without them, a
+/// directory counts as one that has lost its state.
+pub fn initial_files(owner: Owner, geometry: &Geometry) -> Vec<(FileId, Bytes, u64)> {
+    match owner.log {
+        Some(_) => checkpoints::initial_files(owner, geometry),
+        None => journal::initial_files(owner, geometry),
+    }
+}
+
+/// Padding.
+fn zeros(len: usize) -> Bytes {
+    static ZEROS: [u8; 256 << 10] = [0; _];
+    Bytes::from_static(&ZEROS[..len.min(ZEROS.len())])
+}
+
+fn load(disk: &mut dyn Disk, file: FileId) -> Result<Option<Bytes>, StorageError> {
+    disk.load(file).map_err(StorageError::io("read", file))
+}
+
+fn list(disk: &mut dyn Disk) -> Result<Vec<FileId>, StorageError> {
+    let mut files = disk
+        .list()
+        .map_err(StorageError::io("list", "the directory"))?;
+    files.sort_unstable();
+    Ok(files)
+}

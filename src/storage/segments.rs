@@ -1,0 +1,202 @@
+//! The run of segments: batches are appended at its head, and one flush covers all that waits.
+//!
+//! There is always meant to be a spare segment behind the head. While there is none, the end of
+//! the head is held back, so that a full disk still takes the commands that free it.
+
+use std::collections::VecDeque;
+
+use bytes::{Bytes, BytesMut};
+
+use super::frame::{self, Location, Parsed, Place, frame_bytes};
+use super::{Disk, FileId, Geometry, Lane, Op, Owner, Read, StorageError, zeros};
+use crate::wire::BatchId;
+
+/// A frame is three parts, and a write takes 1,024.
+const FRAMES_PER_WRITE: usize = 340;
+/// A write below this size is waiting for the disk's latency, not its bandwidth.
+const SMALL_WRITE_BYTES: u32 = 32 << 10;
+
+/// What a batch holds that a nearly full disk must still take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Need {
+    /// Records.
+    Records,
+    /// Commands, but no records.
+    Commands,
+    /// A trim, and no records.
+    Trim,
+}
+
+struct Queued {
+    place: Place,
+    header: [u8; frame::HEADER_BYTES],
+    batch: Bytes,
+}
+
+pub struct Segments {
+    owner: Owner,
+    geometry: Geometry,
+    /// Where the next frame goes.
+    pub head: Place,
+    /// Every frame before this place is flushed.
+    pub flushed: Place,
+    /// The segments from the head up to this one have their full size.
+    pub allocated: u32,
+    /// The last segment that was recycled, and so has all its blocks written.
+    pub recycled: u32,
+    pub unflushed_bytes: usize,
+    /// Up to here the blocks have been written, with frames or with zeros.
+    written: Place,
+    queue: VecDeque<Queued>,
+    /// The end and the size of the write under way.
+    writing: Option<(Place, usize)>,
+    headers: BytesMut,
+    parts: Vec<Bytes>,
+}
+
+impl Segments {
+    pub fn new(owner: Owner, geometry: Geometry, head: Place) -> Self {
+        Self {
+            owner,
+            geometry,
+            head,
+            flushed: head,
+            allocated: head.generation - 1,
+            recycled: 0,
+            unflushed_bytes: 0,
+            written: head,
+            queue: VecDeque::new(),
+            writing: None,
+            headers: BytesMut::new(),
+            parts: Vec::new(),
+        }
+    }
+
+    pub fn has_spare(&self) -> bool {
+        self.allocated > self.head.generation
+    }
+
+    pub fn has_room(&self, batch_len: usize, need: Need) -> bool {
+        let size = self.geometry.segment_bytes;
+        let bytes = frame_bytes(batch_len) as u64;
+        let reserve = match need {
+            Need::Records => size / 8,
+            Need::Commands => size / 16,
+            Need::Trim => 0,
+        };
+        let fits_head = u64::from(self.head.offset) + bytes + reserve <= size;
+        (self.has_spare() && bytes <= size) || (self.allocated == self.head.generation && fits_head)
+    }
+
+    /// Queues a batch for which there is room.
+    pub fn append(&mut self, batch: Bytes, decided: u64) -> Location {
+        let bytes = frame_bytes(batch.len());
+        if u64::from(self.head.offset) + bytes as u64 > self.geometry.segment_bytes {
+            self.head = Place {
+                generation: self.head.generation + 1,
+                offset: 0,
+            };
+        }
+        assert!(
+            self.head.generation <= self.allocated,
+            "appended a batch that has no room"
+        );
+        let location = Location {
+            place: self.head,
+            len: batch.len() as u32,
+        };
+        let same_segment = self.flushed.generation == self.head.generation;
+        let flushed = if same_segment { self.flushed.offset } else { 0 };
+        let header = frame::header(self.owner, self.head, flushed, decided, &batch);
+        self.queue.push_back(Queued {
+            place: self.head,
+            header,
+            batch,
+        });
+        self.head.offset += bytes as u32;
+        self.unflushed_bytes += bytes;
+        location
+    }
+
+    /// Whether a flush has completed.
+    pub fn reap(&mut self, disk: &mut dyn Disk) -> Result<bool, StorageError> {
+        let Some((end, bytes)) = self.writing else {
+            return Ok(false);
+        };
+        let Some(result) = disk.poll(Lane::Main) else {
+            return Ok(false);
+        };
+        result.map_err(StorageError::io(
+            "flush",
+            FileId::Segment(end.generation.into()),
+        ))?;
+        self.writing = None;
+        self.flushed = end;
+        self.unflushed_bytes -= bytes;
+        Ok(true)
+    }
+
+    /// Starts a flush of all that waits in one segment, unless one is under way.
+    pub fn flush(&mut self, disk: &mut dyn Disk) {
+        let (None, Some(start)) = (self.writing, self.queue.front().map(|first| first.place))
+        else {
+            return;
+        };
+        let mut end = start;
+        let run = self
+            .queue
+            .iter()
+            .take_while(|next| next.place.generation == start.generation);
+        let count = run.take(FRAMES_PER_WRITE).count();
+        self.headers.reserve(FRAMES_PER_WRITE * frame::HEADER_BYTES);
+        for Queued { header, batch, .. } in self.queue.drain(..count) {
+            let bytes = frame_bytes(batch.len());
+            let padding = zeros(bytes - header.len() - batch.len());
+            self.headers.extend_from_slice(&header);
+            self.parts
+                .extend([self.headers.split().freeze(), batch, padding]);
+            end.offset += bytes as u32;
+        }
+        self.zero_ahead(start, end);
+        self.parts.retain(|part| !part.is_empty());
+        let file = FileId::Segment(start.generation.into());
+        disk.submit(
+            Lane::Main,
+            Op::Write(file, start.offset.into(), &self.parts),
+        );
+        self.parts.clear();
+        self.writing = Some((end, (end.offset - start.offset) as usize));
+    }
+
+    fn zero_ahead(&mut self, start: Place, end: Place) {
+        let small = end.offset - start.offset < SMALL_WRITE_BYTES;
+        if small && end > self.written && end.generation != self.recycled {
+            let left = self.geometry.segment_bytes - u64::from(end.offset);
+            let padding = zeros(self.geometry.zero_ahead_bytes.min(left) as usize);
+            self.written = Place {
+                offset: end.offset + padding.len() as u32,
+                ..end
+            };
+            self.parts.push(padding);
+        }
+    }
+
+    /// A batch as a slice of the mapping, checked. A location is only ever a hint.
+    pub fn read(&self, disk: &mut dyn Disk, batch: BatchId, location: Location) -> Read<Bytes> {
+        let Location { place, len } = location;
+        if place >= self.flushed && place < self.head {
+            return Read::Cold;
+        }
+        let start = u64::from(place.offset);
+        let range = start..start + frame::HEADER_BYTES as u64 + u64::from(len);
+        let view = Read::from(disk.view(FileId::Segment(place.generation.into()), range));
+        view.and_then(
+            |bytes: Bytes| match frame::parse(&bytes, self.owner, place) {
+                Parsed::Good(found) if (found.batch, found.location) == (batch, location) => {
+                    Read::Good(bytes.slice(frame::HEADER_BYTES..))
+                }
+                _ => Read::Bad,
+            },
+        )
+    }
+}
