@@ -64,8 +64,7 @@ def test_without_a_majority_append_times_out_and_names_the_unknown_records(start
     failed = cluster.htp("append", "--node", "a", "--timeout", "2s", stdin=b"x\ny\n", check=False)
     assert 2 <= time.monotonic() - began < 6
     assert (failed.returncode, failed.stdout) == (1, b"")
-    assert b"unknown" in failed.stderr
-    assert b"1 to 2" in failed.stderr
+    assert b"lines 1-2: outcome unknown" in failed.stderr
 
     cluster.start()
     assert cluster.htp("read").stdout in (b"before\n", b"before\nx\n", b"before\nx\ny\n")

@@ -4,7 +4,7 @@ htp_bench_sizes: [128, 1024]
 htp_bench_windows: [1, 256, 4000]
 # Records per second on one load host. If given, these replace the windows, for an open loop.
 htp_bench_rates: []
-htp_bench_ack: ordered
+htp_bench_acks: [ordered]
 htp_bench_duration: 10s
 htp_bench_warmup: 1s
 htp_bench_log: ""

@@ -14,7 +14,8 @@
         --size {{ [htp_bench_sizes] | flatten | join(',') }}
         {{ '--rate' if htp_bench_rates else '--window' }}
         {{ [htp_bench_rates or htp_bench_windows] | flatten | join(',') }}
-        --ack {{ htp_bench_ack }} --duration {{ htp_bench_duration }} --warmup {{ htp_bench_warmup }}
+        --ack {{ [htp_bench_acks] | flatten | join(',') }}
+        --duration {{ htp_bench_duration }} --warmup {{ htp_bench_warmup }}
         {{ '--log ' ~ htp_bench_log | quote if htp_bench_log else '' }}
       async: "{{ htp_bench_timeout_seconds }}"
       poll: 0
