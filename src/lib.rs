@@ -10,12 +10,21 @@ pub use client::{
 };
 pub use config::{Config, ConfigError};
 pub use error::{Error, Result};
+#[cfg(feature = "node")]
+#[doc(hidden)]
+pub use runtime::probe_io_uring;
+#[cfg(feature = "node")]
+pub use runtime::{LogStatus, Node, NodeError, Status};
 pub use wire::Position;
 pub use wire::request::MAX_RECORD_BYTES;
 #[cfg(feature = "node")]
 mod counters;
 #[cfg(feature = "node")]
+mod io;
+#[cfg(feature = "node")]
 mod protocol;
+#[cfg(feature = "node")]
+mod runtime;
 #[cfg(feature = "node")]
 mod storage;
 mod wire;
