@@ -22,7 +22,7 @@ use std::io;
 use bytes::Bytes;
 
 pub use disk::{Disk, FileId, Lane, Op, View};
-pub use frame::{Found, Location, frame_bytes, scan};
+pub use frame::{Found, Location, frame_bytes};
 pub use index::Entry;
 pub use journal::Journal;
 pub use segments::Need;
@@ -126,6 +126,11 @@ pub enum Read<T> {
 }
 
 impl<T> Read<T> {
+    /// Changes what is good.
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Read<U> {
+        self.and_then(|value| Read::Good(change(value)))
+    }
+
     /// Goes on with what is good.
     pub fn and_then<U>(self, next: impl FnOnce(T) -> Read<U>) -> Read<U> {
         match self {

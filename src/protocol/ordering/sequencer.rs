@@ -215,7 +215,8 @@ impl Sequencer {
                 }
             }
             (Control::Promise(page), Role::Campaigning(campaign)) => {
-                if campaign.handle_promise(from, page, post) {
+                let won = campaign.handle_promise(from, page, post);
+                if won {
                     self.lead(now, post);
                 }
             }

@@ -106,10 +106,6 @@ impl Clients {
 impl Replica {
     /// Takes a message from a client. A request is given back if there is no room for it now:
     /// offer it again after a poll, and nothing else from that connection before it.
-    #[expect(
-        clippy::result_large_err,
-        reason = "giving a request back must not allocate"
-    )]
     pub fn handle_client(&mut self, now: Time, id: ConnId, message: ToNode) -> Result<(), ToNode> {
         let conn = self.clients.conns.entry(id).or_default();
         if conn.ending != Ending::No {

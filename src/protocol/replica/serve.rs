@@ -46,7 +46,7 @@ impl Replica {
                 ref ranges,
             } => self
                 .find(batch, ordinal)
-                .and_then(|bytes| Read::Good(self.resend(to, batch, &bytes, ranges))),
+                .map(|bytes| self.resend(to, batch, &bytes, ranges)),
             Data::WantOrder { from, results } => self.send_order(to, from, results),
             Data::WantBase { base, offset } => self.send_base(now, to, base, offset),
             _ => Read::Bad,

@@ -111,7 +111,7 @@ impl Replica {
         if self.trim.generation_due {
             let first = self.trim.keep.ordinal;
             let low = match first < self.store.ordered() {
-                true => self.entry(first).and_then(|entry| Read::Good(entry.low)),
+                true => self.entry(first).map(|entry| entry.low),
                 false => Read::Good(self.lowest_generation()),
             };
             self.trim.generation_due = low == Read::Cold;
