@@ -1,0 +1,217 @@
+//! The command line and its help.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum, value_parser};
+
+/// A durable, totally ordered, replicated log
+#[derive(Parser)]
+#[command(
+    name = "htp",
+    version,
+    after_help = "\
+Examples:
+  htp dev &                   a three-node cluster on this machine
+  echo hello | htp append     prints the record's position
+  htp read
+  htp status
+
+Exit status: 0 done, 1 failed, 2 wrong usage or configuration."
+)]
+pub struct Cli {
+    /// The cluster file [default: $HTP_CONFIG, or else that of `htp dev` in this folder]
+    #[arg(long, global = true, value_name = "FILE", display_order = 100)]
+    pub config: Option<PathBuf>,
+    /// Log more to stderr: -v events, -vv details, -vvv everything
+    #[arg(short, long, global = true, action = ArgAction::Count, display_order = 101)]
+    pub verbose: u8,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a cluster on loopback until Ctrl-C, and keep its data
+    #[command(after_help = "Examples:\n  htp dev\n  htp dev --nodes 5 --dir five")]
+    Dev(DevArgs),
+    /// Prepare a node's directory for a new cluster
+    #[command(after_help = "Example:\n  htp init --config cluster.toml --node a")]
+    Init(NodeArgs),
+    /// Run a node in the foreground, until SIGTERM or Ctrl-C
+    #[command(after_help = "Example:\n  htp serve --config cluster.toml --node a")]
+    Serve(NodeArgs),
+    /// Prepare an empty directory in place of a lost one, for `serve` to rebuild from peers
+    #[command(after_help = "\
+Example:
+  htp recover --config cluster.toml --node b
+  htp serve --config cluster.toml --node b")]
+    Recover(NodeArgs),
+    /// Append each line of stdin as a record, and print its position
+    #[command(after_help = "\
+Examples:
+  seq 1000 | htp append
+  seq 1000 | htp append --ack durable
+  htp append --file photo.jpg
+  printf 'debit\\ncredit\\n' | htp append --expect-tail \"$(htp tail)\"")]
+    Append(AppendArgs),
+    /// Print records, from the first that is kept up to the tail
+    #[command(after_help = "\
+Examples:
+  htp read | head
+  htp read --from 100 --count 10 --format json
+  htp read --from \"$(htp tail)\" --follow
+  htp read --node b | sha256sum")]
+    Read(ReadArgs),
+    /// Print the position that the next record will get
+    #[command(after_help = "Example:\n  htp tail --log orders")]
+    Tail(ClientArgs),
+    /// Let go of the records below a position, on every node
+    #[command(after_help = "Example:\n  htp trim --before 1000")]
+    Trim(TrimArgs),
+    /// Show each node: up or down, roles, lag and disk
+    #[command(after_help = "Examples:\n  htp status\n  htp status --json | jq -r .leader")]
+    Status(StatusArgs),
+    /// Check a stopped node's files, and name what is damaged
+    #[command(after_help = "Example:\n  htp verify --config cluster.toml --node a")]
+    Verify(NodeArgs),
+    /// Check the cluster file, this host and the network, and say how to fix each finding
+    #[command(after_help = "Examples:\n  htp doctor\n  htp doctor --config cluster.toml --node a")]
+    Doctor(DoctorArgs),
+    /// Print a completion script for a shell
+    #[command(after_help = "Example:\n  source <(htp completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+#[derive(Args)]
+pub struct DevArgs {
+    /// How many nodes a new cluster has [default: 3]
+    #[arg(long, value_name = "COUNT", value_parser = value_parser!(u8).range(1..=26))]
+    pub nodes: Option<u8>,
+    /// Where to keep cluster.toml and the nodes' data
+    #[arg(long, default_value = "htp-dev")]
+    pub dir: PathBuf,
+}
+
+#[derive(Args)]
+pub struct NodeArgs {
+    /// The node's name in the cluster file
+    #[arg(long, value_name = "NAME")]
+    pub node: String,
+}
+
+#[derive(Args)]
+pub struct ClientArgs {
+    /// The log [default: the only one, or else "default"]
+    #[arg(long, value_name = "NAME", display_order = 90)]
+    pub log: Option<String>,
+    /// The longest wait without progress, such as 500ms, 30s or 2m
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout, display_order = 91)]
+    pub timeout: Duration,
+}
+
+#[derive(Args)]
+pub struct AppendArgs {
+    /// When a record counts as acknowledged
+    #[arg(long, value_enum, default_value_t = Ack::Ordered, ignore_case = true)]
+    pub ack: Ack,
+    /// The disseminator to try first
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+    /// Append this file as one record, in place of stdin
+    #[arg(long)]
+    pub file: Option<PathBuf>,
+    /// Append all of the input atomically, and only if it would start at this position
+    #[arg(long, value_name = "POSITION")]
+    pub expect_tail: Option<u64>,
+    #[command(flatten)]
+    pub client: ClientArgs,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub enum Ack {
+    /// Once it has a position, which is printed
+    Ordered,
+    /// Sooner: once a majority has flushed it; prints "durable"
+    Durable,
+}
+
+#[derive(Args)]
+pub struct ReadArgs {
+    /// Start here [default: the first position that is kept]
+    #[arg(long, value_name = "POSITION")]
+    pub from: Option<u64>,
+    /// Stop after this many records
+    #[arg(long)]
+    pub count: Option<u64>,
+    /// At the tail, wait for more
+    #[arg(long, short)]
+    pub follow: bool,
+    /// Read this node's copy and no other
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+    /// Stop where that node's copy ends, which may be short of the tail; needs no majority
+    #[arg(long, requires = "node", conflicts_with = "follow")]
+    pub stale: bool,
+    /// How to print a record
+    #[arg(long, value_enum, default_value_t = Format::Lines, ignore_case = true)]
+    pub format: Format,
+    #[command(flatten)]
+    pub client: ClientArgs,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Format {
+    /// Its bytes as they are, and a newline
+    #[value(alias = "raw", alias = "text")]
+    Lines,
+    /// A JSON object on a line: position, base64, and text if it is UTF-8
+    Json,
+}
+
+#[derive(Args)]
+pub struct TrimArgs {
+    /// The first position to keep
+    #[arg(long, value_name = "POSITION")]
+    pub before: u64,
+    #[command(flatten)]
+    pub client: ClientArgs,
+}
+
+#[derive(Args)]
+pub struct StatusArgs {
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+    /// Show only this log [default: all]
+    #[arg(long, value_name = "NAME")]
+    pub log: Option<String>,
+    /// How long a node may take to answer before it counts as down
+    #[arg(long, value_name = "TIME", default_value = "2s", value_parser = timeout)]
+    pub timeout: Duration,
+}
+
+#[derive(Args)]
+pub struct DoctorArgs {
+    /// The node that runs on this host [default: each whose address is here]
+    #[arg(long, value_name = "NAME")]
+    pub node: Option<String>,
+    /// Check only the cluster file, and neither this host nor the network
+    #[arg(long)]
+    pub file_only: bool,
+}
+
+/// A positive duration. A bare number counts seconds.
+fn timeout(text: &str) -> Result<Duration, &'static str> {
+    const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
+    let duration = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    duration
+        .filter(|duration| !duration.is_zero() && *duration <= YEAR)
+        .ok_or("give a time above zero and up to a year, such as 500ms, 30s or 2m")
+}

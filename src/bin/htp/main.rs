@@ -1,0 +1,82 @@
+//! `htp`: runs the nodes of an HT-Paxos cluster, and appends to and reads from its logs.
+//!
+//! Data goes to stdout and all else to stderr. The exit status is 0 when done, 1 on a failure, and
+//! 2 for wrong usage or configuration.
+
+mod append;
+mod args;
+mod dev;
+mod doctor;
+mod exit;
+mod locate;
+mod node;
+mod peers;
+mod read;
+mod signals;
+mod status;
+mod terminal;
+mod wait;
+
+use std::io::{self, IsTerminal};
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::{CommandFactory, Parser};
+use ht_paxos::Position;
+use tracing::Level;
+
+use args::{Cli, Command};
+use terminal::{note, output};
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    start_tracing(cli.verbose);
+    exit::report(run(cli))
+}
+
+fn run(cli: Cli) -> Result<()> {
+    let file = locate::ClusterFile::new(cli.config.clone());
+    match cli.command {
+        Command::Dev(args) => dev::run(cli.config, &args),
+        Command::Init(args) => node::init(&file.given()?, &args.node),
+        Command::Serve(args) => node::serve(&file.given()?, &args.node),
+        Command::Recover(args) => node::recover(&file.given()?, &args.node),
+        Command::Verify(args) => node::verify(&file.given_or_last_dev()?, &args.node),
+        Command::Append(args) => append::run(&file.given_or_running_dev()?, &args),
+        Command::Read(args) => read::run(&file.given_or_running_dev()?, &args),
+        Command::Status(args) => status::run(&file.given_or_running_dev()?, &args),
+        Command::Doctor(args) => doctor::run(&file, &args),
+        Command::Tail(args) => {
+            let log = locate::open_log(&file.given_or_running_dev()?, &args, None)?;
+            output(format!("{}\n", log.tail().wait()?))
+        }
+        Command::Trim(args) => {
+            let log = locate::open_log(&file.given_or_running_dev()?, &args.client, None)?;
+            let first = log.trim(Position(args.before)).wait()?;
+            note!("the log now starts at position {first}");
+            Ok(())
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "htp", &mut script);
+            output(script)
+        }
+    }
+}
+
+/// Shows warnings and errors, and one more level for each `-v`.
+fn start_tracing(verbose: u8) {
+    let level = match verbose {
+        0 => Level::WARN,
+        1 => Level::INFO,
+        2 => Level::DEBUG,
+        _ => Level::TRACE,
+    };
+    tracing_subscriber::fmt()
+        .with_max_level(level)
+        .with_target(verbose > 1)
+        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_writer(io::stderr)
+        .log_internal_errors(false)
+        .init();
+}

@@ -1,0 +1,194 @@
+//! `htp read`: prints a range of a log, or follows it.
+
+use std::io::{self, Write};
+use std::time::{Duration, Instant};
+use std::{process, thread};
+
+use anyhow::{Context, Result, bail};
+use base64::prelude::{BASE64_STANDARD, Engine};
+use ht_paxos::{Config, Log, Position, Reader, Record};
+use indicatif::{HumanBytes, ProgressBar};
+use rustix::event::{PollFd, PollFlags};
+use serde::Serialize;
+
+use crate::args::{Format, ReadArgs};
+use crate::exit::Usage;
+use crate::terminal::{note, output, record_counter};
+use crate::wait::Poller;
+use crate::{locate, peers};
+
+/// Output is gathered up to this size while more records are at hand.
+const OUTPUT_BYTES: usize = 64 << 10;
+/// In a log that is trimmed up to its tail, the reader's position jumps there and no record comes.
+const POSITION_CHECK: Duration = Duration::from_millis(50);
+/// A reader waits for ever on a node that only lags. In all other cases its own timeout, which
+/// knows the cause, gets this head start.
+const READER_FIRST: Duration = Duration::from_secs(1);
+
+pub fn run(config: &Config, args: &ReadArgs) -> Result<()> {
+    let name = locate::log_name(config, &args.client)?;
+    if let Some(node) = &args.node
+        && !config.node(node)?.holds(name)
+    {
+        bail!(Usage(format!(
+            "node {node} keeps no copy of the log {name}; choose another"
+        )));
+    }
+    let log = locate::open_log(config, &args.client, None)?;
+    let end = end(config, name, &log, args)?;
+    if let (Some(from), Some(end)) = (args.from, end)
+        && from > end.0
+    {
+        note!("there is nothing at position {from} yet: the tail is {end}");
+    }
+
+    let mut reader = match args.from {
+        Some(from) => log.read_from(Position(from)),
+        None => log.read_from_start(),
+    };
+    if let Some(node) = &args.node {
+        reader = reader.only_from(node)?;
+    }
+    if args.follow {
+        exit_when_stdout_closes();
+    }
+    let mut printer = Printer::new(args.format);
+    let copied = copy(&mut reader, end, args, &mut printer);
+    printer.flush()?;
+    copied
+}
+
+/// The position to stop at, if any.
+fn end(config: &Config, name: &str, log: &Log, args: &ReadArgs) -> Result<Option<Position>> {
+    if args.follow {
+        return Ok(None);
+    }
+    let Some(node) = args.node.as_deref().filter(|_| args.stale) else {
+        let advice = "cannot learn the tail (`--node NAME --stale` reads without a majority)";
+        return Ok(Some(log.tail().wait().context(advice)?));
+    };
+    let status = peers::fetch_status(config, config.node(node)?, args.client.timeout)
+        .with_context(|| format!("cannot learn where the copy of node {node} ends"))?;
+    let log = status.logs.iter().find(|log| log.name == name);
+    Ok(Some(Position(
+        log.with_context(|| format!("node {node} has no log {name}"))?
+            .tail,
+    )))
+}
+
+fn copy(
+    reader: &mut Reader,
+    end: Option<Position>,
+    args: &ReadArgs,
+    printer: &mut Printer,
+) -> Result<()> {
+    for _ in 0..args.count.unwrap_or(u64::MAX) {
+        if end.is_some_and(|end| reader.position() >= end) {
+            break;
+        }
+        let next = match (reader.try_next()?, end) {
+            (Some(record), _) => Some(record),
+            (None, Some(end)) => next_before(reader, end, args.client.timeout)?,
+            (None, None) => {
+                printer.flush()?;
+                Some(reader.next().wait()?)
+            }
+        };
+        match next {
+            Some(record) if end.is_none_or(|end| record.position() < end) => {
+                printer.print(&record)?
+            }
+            _ => break,
+        }
+    }
+    Ok(())
+}
+
+/// Waits for the next record, unless it turns out to lie at or past `end`.
+fn next_before(reader: &mut Reader, end: Position, timeout: Duration) -> Result<Option<Record>> {
+    let (poller, start) = (Poller::for_this_thread(), Instant::now());
+    while reader.position() < end {
+        if let Some(record) = poller.until(Instant::now() + POSITION_CHECK, &mut reader.next()) {
+            return Ok(Some(record?));
+        }
+        if start.elapsed() > timeout + READER_FIRST {
+            bail!(
+                "position {} did not arrive within {timeout:?}; `htp status` shows which node is behind",
+                reader.position()
+            );
+        }
+    }
+    Ok(None)
+}
+
+/// Ends `htp read --follow | head` without waiting for one more record to fail to write.
+fn exit_when_stdout_closes() {
+    thread::spawn(|| {
+        let stdout = io::stdout();
+        // With no events asked for, only an error or a hang-up ends the wait.
+        let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+        if rustix::io::retry_on_intr(|| rustix::event::poll(&mut watched, None)).is_ok() {
+            process::exit(0);
+        }
+    });
+}
+
+#[derive(Serialize)]
+struct JsonRecord<'a> {
+    position: u64,
+    base64: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    text: Option<&'a str>,
+}
+
+struct Printer {
+    format: Format,
+    unwritten: Vec<u8>,
+    records: u64,
+    bytes: u64,
+    progress: ProgressBar,
+}
+
+impl Printer {
+    fn new(format: Format) -> Self {
+        let progress = record_counter("read");
+        Printer {
+            format,
+            unwritten: Vec::new(),
+            records: 0,
+            bytes: 0,
+            progress,
+        }
+    }
+
+    fn print(&mut self, record: &Record) -> Result<()> {
+        let bytes: &[u8] = record;
+        match self.format {
+            Format::Lines => self.unwritten.write_all(bytes)?,
+            Format::Json => {
+                let json = JsonRecord {
+                    position: record.position().0,
+                    base64: BASE64_STANDARD.encode(bytes),
+                    text: str::from_utf8(bytes).ok(),
+                };
+                serde_json::to_writer(&mut self.unwritten, &json)?;
+            }
+        }
+        self.unwritten.push(b'\n');
+        self.records += 1;
+        self.bytes += bytes.len() as u64;
+        if self.unwritten.len() >= OUTPUT_BYTES {
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        let written = output(&self.unwritten);
+        self.unwritten.clear();
+        self.progress.set_position(self.records);
+        self.progress
+            .set_message(HumanBytes(self.bytes).to_string());
+        written
+    }
+}

@@ -1,0 +1,75 @@
+//! The status of a cluster as a table, with a row for each node.
+
+use indicatif::HumanBytes;
+
+use super::{NodeReport, Report};
+
+const HEADER: [&str; 8] = [
+    "NODE",
+    "STATE",
+    "ROLES",
+    "RECORDS",
+    "LAG",
+    "DISK",
+    "FREE",
+    "MULTICAST",
+];
+
+pub(super) fn render(report: &Report) -> String {
+    let mut rows = vec![HEADER.map(String::from)];
+    rows.extend(report.nodes.iter().map(|node| row(node, report.leader)));
+    let widths: [usize; HEADER.len()] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(0, usize::max));
+
+    let leader = report
+        .leader
+        .map_or("no leader".into(), |name| format!("leader {name}"));
+    let mut text = format!("cluster {}, {leader}\n", report.cluster);
+    for row in rows {
+        let cells = row
+            .iter()
+            .zip(widths)
+            .map(|(cell, width)| format!("{cell:width$}"));
+        text += cells.collect::<Vec<_>>().join("  ").trim_end();
+        text.push('\n');
+    }
+    text
+}
+
+fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
+    let status = node.status.as_ref();
+    let logs = status
+        .map(|status| &status.logs)
+        .filter(|logs| !logs.is_empty());
+    let records = logs.map(|logs| logs.iter().map(|log| log.tail - log.first).sum::<u64>());
+    let disk = logs.map(|logs| logs.iter().map(|log| log.disk_bytes).sum());
+    let leads = if leader == Some(node.name) {
+        " (leader)"
+    } else {
+        ""
+    };
+    [
+        node.name.into(),
+        state(node).into(),
+        node.roles.join(",") + leads,
+        cell(records),
+        cell(node.lag),
+        cell(disk.map(HumanBytes)),
+        cell(status.map(|status| HumanBytes(status.disk_free_bytes))),
+        cell(status.map(|status| &status.multicast)),
+    ]
+}
+
+fn state(node: &NodeReport) -> &'static str {
+    match &node.status {
+        _ if !node.up => "down",
+        Some(status) if status.recovering => "up, recovering",
+        Some(status) if status.logs.iter().any(|log| log.disk_full) => "up, disk full",
+        Some(status) if !status.healthy => "up, unhealthy",
+        _ => "up",
+    }
+}
+
+fn cell(value: Option<impl ToString>) -> String {
+    value.map_or("-".into(), |value| value.to_string())
+}
