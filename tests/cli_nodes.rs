@@ -1,0 +1,230 @@
+//! A node's life, from `init` to `recover`, and the mistakes that it refuses.
+#![cfg(feature = "cli")]
+
+mod common;
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use common::{Cluster, Threads, numbers, wait_until};
+
+/// Every file under `dir`, with its contents.
+fn snapshot(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
+    let mut files = BTreeMap::new();
+    for entry in fs::read_dir(dir).unwrap() {
+        let path = entry.unwrap().path();
+        if path.is_dir() {
+            files.extend(snapshot(&path));
+        } else {
+            files.insert(path.clone(), fs::read(path).unwrap());
+        }
+    }
+    files
+}
+
+/// Asserts that `args` fails, names `cause`, and changes nothing in the directory of node a.
+#[track_caller]
+fn assert_refused(cluster: &Cluster, args: &str, cause: &str) {
+    let dir = cluster.folder().join("a");
+    let before = snapshot(&dir);
+    let end = cluster.htp(args).run();
+    assert!(
+        matches!(end.code, Some(1 | 2)),
+        "{args} ends with {:?}: {}",
+        end.code,
+        end.stderr
+    );
+    assert!(
+        end.stderr.contains(cause),
+        "{args} does not say {cause:?}: {}",
+        end.stderr
+    );
+    assert!(snapshot(&dir) == before, "{args} wrote to the directory");
+}
+
+#[test]
+fn a_healthy_node_is_silent_and_stops_cleanly() {
+    let mut cluster = Cluster::start(1);
+    cluster.htp("append").feed("kept\n").ok();
+    let end = cluster.stop("a");
+    assert_eq!(
+        (end.code, end.stderr.as_str(), end.stdout.len()),
+        (Some(0), "", 0)
+    );
+    cluster.htp("verify --node a").run().exits(0, &["sound"]);
+    cluster.serve("a");
+    cluster.assert_copies(b"kept\n");
+}
+
+#[test]
+fn serve_refuses_a_directory_that_was_not_prepared() {
+    let cluster = Cluster::plan(1, Threads::One);
+    cluster
+        .htp("serve --node a")
+        .run()
+        .exits(1, &["init", "recover"]);
+    assert!(!cluster.folder().join("a").exists());
+}
+
+#[test]
+fn a_directory_serves_one_process_at_a_time() {
+    let mut cluster = Cluster::start(1);
+    let owner = cluster.process("a").id().to_string();
+    for command in ["serve", "verify"] {
+        cluster
+            .htp(&format!("{command} --node a"))
+            .run()
+            .exits(1, &["in use", &owner]);
+    }
+    assert_eq!(cluster.htp("append").feed("unharmed").ok(), "0\n");
+}
+
+#[test]
+fn a_directory_is_never_overwritten_or_used_for_another_purpose() {
+    let mut cluster = Cluster::start(2);
+    cluster.htp("append").feed("kept\n").ok();
+    cluster.kill_all();
+    assert_refused(&cluster, "init --node a", "already");
+    assert_refused(&cluster, "recover --node a", "already");
+
+    cluster.copy_file("swapped.toml", |text| {
+        text.replace("dir = \"b\"", "dir = \"a\"")
+    });
+    assert_refused(&cluster, "serve --node b --config swapped.toml", "node a");
+    cluster.copy_file("other.toml", |text| {
+        text.replace("cluster = \"", "cluster = \"other-")
+    });
+    assert_refused(&cluster, "serve --node a --config other.toml", "cluster");
+    cluster.copy_file("names.toml", |text| {
+        text.replace("name = \"b\"", "name = \"x\"")
+    });
+    assert_refused(&cluster, "serve --node a --config names.toml", "member x");
+    cluster.copy_file("roles.toml", |text| text.replacen(", \"sequencer\"", "", 1));
+    assert_refused(
+        &cluster,
+        "serve --node a --config roles.toml",
+        "member a as",
+    );
+
+    cluster.serve_all();
+    cluster.assert_copies(b"kept\n");
+}
+
+#[test]
+fn a_client_with_another_cluster_file_is_refused() {
+    let cluster = Cluster::start(2);
+    cluster.copy_file("other.toml", |text| {
+        text.replace("cluster = \"", "cluster = \"other-")
+    });
+    cluster.copy_file("names.toml", |text| {
+        text.replace("name = \"b\"", "name = \"x\"")
+    });
+    cluster.copy_file("roles.toml", |text| text.replacen(", \"sequencer\"", "", 1));
+    for file in ["other.toml", "names.toml", "roles.toml"] {
+        let append = cluster
+            .htp(&format!("append --config {file} --timeout 3s"))
+            .feed("stray\n");
+        append.exits(1, &["cluster", "from 1 on: not written"]);
+    }
+    cluster
+        .htp("status --config other.toml")
+        .run()
+        .exits(1, &["belongs to node a"]);
+    assert_eq!(cluster.htp("tail").run().ok(), "0\n");
+}
+
+#[test]
+fn a_node_of_another_cluster_at_a_known_address_gets_no_records() {
+    let mut cluster = Cluster::start(3);
+    cluster.kill("c");
+    cluster.copy_file("other.toml", |text| {
+        text.replace("cluster = \"", "cluster = \"other-")
+            .replace("dir = \"c\"", "dir = \"stray\"")
+    });
+    cluster.htp("init --node c --config other.toml").run().ok();
+    let stray = cluster.htp("serve --node c --config other.toml").spawn();
+    wait_until("the stray node to name the cause", || {
+        stray.stderr().contains("cluster")
+    });
+    assert_eq!(cluster.htp("append").feed("ours\n").ok(), "0\n");
+    assert_eq!(
+        cluster
+            .htp("read --node c --stale --config other.toml")
+            .run()
+            .ok(),
+        ""
+    );
+}
+
+#[test]
+fn a_blank_node_is_refused_until_recover() {
+    let mut cluster = Cluster::start(3);
+    cluster.htp("append --node c").feed(numbers(0..1000)).ok();
+    cluster.assert_copies(numbers(0..1000).as_bytes());
+    cluster.kill("c");
+    let dir = cluster.folder().join("c");
+    fs::remove_dir_all(&dir).unwrap();
+    cluster.htp("serve --node c").run().exits(1, &["recover"]);
+
+    cluster.htp("init --node c").run().ok();
+    cluster.htp("serve --node c").run().exits(1, &["recover"]);
+
+    fs::remove_dir_all(&dir).unwrap();
+    cluster.htp("recover --node c").run().ok();
+    cluster.serve("c");
+    cluster.htp("append").feed(numbers(1000..2000)).ok();
+    wait_until("the rebuild", || {
+        cluster.node_status("c")["status"]["recovering"] == false
+    });
+    cluster.kill("a");
+    cluster.htp("append").feed(numbers(2000..3000)).ok();
+    cluster.assert_copies(numbers(0..3000).as_bytes());
+}
+
+#[test]
+fn status_says_that_a_node_is_recovering() {
+    let mut cluster = Cluster::plan(3, Threads::One);
+    cluster.htp("recover --node a").run().ok();
+    cluster.serve("a");
+    wait_until("the status", || {
+        cluster.node_status("a")["status"]["recovering"] == true
+    });
+    let table = cluster.htp("status").run().exits(0, &["a: recovering"]);
+    assert!(table.contains("up, recovering"), "{table}");
+}
+
+#[test]
+fn verify_names_damage_and_serve_repairs_it() {
+    const MARK: &[u8] = b"a record that will rot";
+    let mut cluster = Cluster::start(3);
+    let records = [MARK, b"\n", numbers(0..100).as_bytes()].concat();
+    cluster.htp("append").feed([MARK, b"\n"].concat()).ok();
+    cluster.htp("append").feed(numbers(0..100)).ok();
+    cluster.assert_copies(&records);
+    cluster.stop("c").ok();
+
+    let find = |(path, bytes): (PathBuf, Vec<u8>)| {
+        Some((
+            path,
+            bytes
+                .windows(MARK.len())
+                .position(|window| window == MARK)?,
+        ))
+    };
+    let (path, offset) = snapshot(&cluster.folder().join("c"))
+        .into_iter()
+        .find_map(find)
+        .unwrap();
+    let file = fs::File::options().write(true).open(&path).unwrap();
+    file.write_all_at(b"X", offset as u64).unwrap();
+    let findings = cluster.htp("verify --node c").run().exits(1, &["damaged"]);
+    assert!(
+        findings.contains(path.file_name().unwrap().to_str().unwrap()),
+        "{findings}"
+    );
+
+    cluster.serve("c");
+    cluster.assert_copies(&records);
+}

@@ -1,0 +1,44 @@
+//! Runs real `htp` processes on loopback, for tests. Nothing here needs root.
+//!
+//! Every wait has a deadline, and every process is killed by its id when its handle is dropped.
+
+// Each test binary uses its own part of this module.
+#![allow(dead_code, unused_imports)]
+
+mod cluster;
+mod process;
+
+use std::thread;
+use std::time::{Duration, Instant};
+
+pub use cluster::{Cluster, Threads};
+pub use process::{Finished, Htp, Process};
+
+/// Long enough for a busy machine. Only a failing test waits this long.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Polls `condition` until it gives a value.
+#[track_caller]
+pub fn wait_for<T>(what: &str, mut condition: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + PATIENCE;
+    let mut pause = Duration::from_millis(1);
+    loop {
+        if let Some(value) = condition() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {what}");
+        thread::sleep(pause);
+        pause = (pause * 2).min(Duration::from_millis(50));
+    }
+}
+
+/// Polls `condition` until it holds.
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    wait_for(what, || condition().then_some(()));
+}
+
+/// The numbers, one to a line: what `htp append` prints, and handy input too.
+pub fn numbers(range: std::ops::Range<u64>) -> String {
+    range.map(|number| format!("{number}\n")).collect()
+}
