@@ -12,7 +12,7 @@ mod ultima;
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitCode};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
@@ -70,8 +70,15 @@ fn seconds(text: &str) -> Result<Duration> {
     )?)
 }
 
-fn main() -> Result<()> {
-    let mut args = Args::parse();
+fn main() -> ExitCode {
+    let Err(error) = compare(Args::parse()) else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("htp-peers: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn compare(mut args: Args) -> Result<()> {
     if let Some(job) = &args.ultima_child {
         let load = serde_json::from_str(job)?;
         println!(
