@@ -1,36 +1,59 @@
 //! `htp-bench`: measures a cluster, merges such measurements, and evaluates the paper's analysis.
 
+mod measurement;
 mod model;
 mod plot;
+mod report;
+mod run;
 mod units;
 
+use std::io;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
+use ht_paxos::{ConfigError, NodeError};
 
-/// Benchmarks for ht-paxos
+/// Benchmarks for ht-paxos. With no command, measures a local cluster for a few seconds.
 #[derive(Parser)]
 #[command(name = "htp-bench", version)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
 }
 
 #[derive(Subcommand)]
 enum Command {
+    /// Append under load, time every record, and read it all back
+    Run(Box<run::Args>),
+    /// Merge what several load hosts saved with `run --out`
+    Report(report::Args),
     /// Evaluate the paper's message and byte counts, and draw its figures
     Model(model::Args),
 }
 
+/// A mistake in the arguments that only shows when they are taken together.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
 fn main() -> ExitCode {
+    tracing_subscriber::fmt()
+        .with_max_level(tracing::Level::WARN)
+        .with_ansi(false)
+        .with_writer(io::stderr)
+        .init();
     let outcome = match Cli::parse().command {
-        Command::Model(args) => model::main(&args),
+        None => run::main(&run::Args::parse_from(["run", "--duration=3s"])),
+        Some(Command::Run(args)) => run::main(&args),
+        Some(Command::Report(args)) => report::main(&args),
+        Some(Command::Model(args)) => model::main(&args),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("htp-bench: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    let Err(error) = outcome else {
+        return ExitCode::SUCCESS;
+    };
+    eprintln!("htp-bench: {error:#}");
+    let is_usage = error.is::<Usage>()
+        || error.is::<ConfigError>()
+        || error.downcast_ref().is_some_and(NodeError::is_usage);
+    ExitCode::from(if is_usage { 2 } else { 1 })
 }

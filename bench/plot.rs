@@ -30,6 +30,8 @@ pub enum Scale {
     Linear,
     /// By powers of ten.
     Log,
+    /// Percentiles, given as their number of nines: 2 is 99%.
+    Nines,
 }
 
 /// One labelled line.
@@ -70,8 +72,8 @@ impl Plot {
             .configure_mesh()
             .x_desc(self.x.0)
             .y_desc(self.y.0)
-            .x_label_formatter(&|value| units::abbreviated(*value))
-            .y_label_formatter(&|value| units::abbreviated(*value))
+            .x_label_formatter(&|value| x.label(*value))
+            .y_label_formatter(&|value| y.label(*value))
             .label_style((FONT, 16))
             .light_line_style(TRANSPARENT)
             .bold_line_style(BLACK.mix(0.12))
@@ -130,6 +132,7 @@ impl Axis {
                 let step = step.unwrap_or(10.0 * unit);
                 (0.0, (most / step).ceil() * step, step)
             }
+            Scale::Nines => (0.0, most.ceil(), 1.0),
             Scale::Log => {
                 let low = power_below(least);
                 (low, 10f64.powf(most.log10().ceil()).max(10.0 * low), 10.0)
@@ -143,10 +146,20 @@ impl Axis {
         }
     }
 
+    fn label(&self, tick: f64) -> String {
+        match self.scale {
+            Scale::Linear | Scale::Log => units::abbreviated(tick),
+            Scale::Nines => {
+                let decimals = (tick as usize).saturating_sub(2);
+                format!("{:.decimals$}%", 100.0 - 100.0 / 10f64.powf(tick))
+            }
+        }
+    }
+
     /// How many steps `value` lies above the low end.
     fn steps_to(&self, value: f64) -> f64 {
         match self.scale {
-            Scale::Linear => value / self.step,
+            Scale::Linear | Scale::Nines => value / self.step,
             Scale::Log => (value.max(self.low) / self.low).log(self.step),
         }
     }
@@ -163,7 +176,7 @@ impl Ranged for Axis {
 
     fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {
         let tick = |index| match self.scale {
-            Scale::Linear => f64::from(index) * self.step,
+            Scale::Linear | Scale::Nines => f64::from(index) * self.step,
             Scale::Log => self.low * self.step.powi(index),
         };
         (0..=self.steps_to(self.high).round() as i32)

@@ -1,4 +1,8 @@
-//! Numbers as people read them.
+//! Numbers as people read and write them.
+
+use ht_paxos::MAX_RECORD_BYTES;
+
+const SIZE_UNITS: [(&str, usize); 3] = [("MiB", 1 << 20), ("KiB", 1 << 10), ("B", 1)];
 
 /// Three significant digits and a metric suffix: `1.25M`.
 pub fn abbreviated(value: f64) -> String {
@@ -17,6 +21,44 @@ pub fn grouped(value: f64) -> String {
         text.insert(at, ',');
     }
     text
+}
+
+/// A time given in microseconds, in the unit that suits it: `1.25 ms`.
+pub fn latency(micros: f64) -> String {
+    match micros {
+        ..999.5 => format!("{} µs", significant(micros)),
+        ..999_500.0 => format!("{} ms", significant(micros / 1e3)),
+        _ => format!("{} s", significant(micros / 1e6)),
+    }
+}
+
+/// A rate given in bytes per second: `125 MB/s`.
+pub fn bandwidth(bytes_per_sec: f64) -> String {
+    format!("{} MB/s", significant(bytes_per_sec / 1e6))
+}
+
+/// A record's size, exactly: `64 KiB`.
+pub fn size(bytes: usize) -> String {
+    let exact = SIZE_UNITS
+        .into_iter()
+        .find(|(_, unit)| bytes >= *unit && bytes.is_multiple_of(*unit));
+    let (name, unit) = exact.unwrap_or(("B", 1));
+    format!("{} {name}", bytes / unit)
+}
+
+/// Reads a record's size: `128`, `64KiB`.
+pub fn parse_size(text: &str) -> Result<usize, String> {
+    let strip = |(name, unit)| Some((text.strip_suffix(name)?, unit));
+    let (number, unit) = SIZE_UNITS.into_iter().find_map(strip).unwrap_or((text, 1));
+    match number
+        .trim()
+        .parse::<usize>()
+        .map(|number| number.saturating_mul(unit))
+    {
+        Ok(bytes) if bytes <= MAX_RECORD_BYTES => Ok(bytes),
+        Ok(_) => Err(format!("a record is at most {}", size(MAX_RECORD_BYTES))),
+        Err(_) => Err("expected a size such as 128, 64KiB or 1MiB".to_owned()),
+    }
 }
 
 /// Rounds to three significant digits, but keeps every digit before the point.
@@ -41,5 +83,14 @@ mod tests {
         );
         assert_eq!(values.map(abbreviated), ["0", "999", "1k", "1M", "1.25M"]);
         assert_eq!(abbreviated(0.1 + 0.2), "0.3");
+    }
+
+    #[test]
+    fn sizes_read_back_as_they_are_written() {
+        for bytes in [0, 128, 1024, 1500, 65_536, MAX_RECORD_BYTES] {
+            assert_eq!(parse_size(&size(bytes)), Ok(bytes));
+        }
+        assert!(parse_size("4194305").unwrap_err().contains("4 MiB"));
+        assert!(parse_size("1KB").is_err());
     }
 }

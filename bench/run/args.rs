@@ -1,0 +1,139 @@
+//! The arguments of `htp-bench run`, and the runs that they ask for.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::value_parser;
+
+use crate::measurement::{Ack, Pace};
+use crate::{Usage, units};
+
+const DEFAULT_WINDOW: u64 = 4000;
+/// The default window is lowered to keep large records within this.
+const DEFAULT_WINDOW_BYTES: u64 = 256 << 20;
+const MAX_WINDOW_BYTES: u64 = 4 << 30;
+const LONGEST_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
+
+const OWN: &str = "Its own cluster (without --config)";
+
+#[derive(clap::Parser)]
+pub struct Args {
+    /// The cluster to load [default: start three nodes on loopback]
+    #[arg(long, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+    /// The log to append to [default: the only one, or "default"]
+    #[arg(long, value_name = "NAME")]
+    pub log: Option<String>,
+    /// Put all clients on this disseminator
+    #[arg(long, value_name = "N")]
+    pub node: Option<String>,
+    /// Bytes in a record; a comma list sweeps
+    #[arg(long, value_delimiter = ',', default_value = "128", value_parser = units::parse_size)]
+    size: Vec<usize>,
+    /// Sessions, each on its own connection [default: one for each disseminator]
+    #[arg(long, value_name = "K", value_parser = value_parser!(u16).range(1..))]
+    pub clients: Option<u16>,
+    /// Closed loop: records in flight over all clients; a comma list sweeps [default: 4000]
+    #[arg(long, value_delimiter = ',', value_parser = value_parser!(u64).range(1..=10_000_000))]
+    window: Vec<u64>,
+    /// Open loop: records a second, timed from when each was due; a comma list sweeps
+    #[arg(
+        long,
+        value_name = "PER_SECOND",
+        value_delimiter = ',',
+        conflicts_with = "window"
+    )]
+    #[arg(value_parser = value_parser!(u64).range(1..=1_000_000_000))]
+    rate: Vec<u64>,
+    /// The acknowledgement to wait for; a comma list sweeps
+    #[arg(long, value_delimiter = ',', default_value = "ordered")]
+    ack: Vec<Ack>,
+    /// How long to measure
+    #[arg(long, default_value = "10s", value_parser = parse_positive_time)]
+    pub duration: Duration,
+    /// How long to append before that
+    #[arg(long, default_value = "1s", value_parser = parse_time)]
+    pub warmup: Duration,
+    /// The longest wait without progress
+    #[arg(long, default_value = "30s", value_parser = parse_positive_time)]
+    pub timeout: Duration,
+    /// Print one line of JSON for each run
+    #[arg(long)]
+    pub json: bool,
+    /// Write JSON, HdrHistogram logs, plots and report.html here
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+
+    /// Where its data goes, until the run ends
+    #[arg(long, default_value = ".", conflicts_with = "config", help_heading = OWN)]
+    pub dir: PathBuf,
+    /// How much of the log each node keeps, such as 2GiB [default: all]
+    #[arg(long, value_name = "SIZE", conflicts_with = "config", help_heading = OWN)]
+    pub retain: Option<String>,
+    /// A key of the cluster file's `tuning` table; may be repeated
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_setting)]
+    #[arg(conflicts_with = "config", help_heading = OWN)]
+    pub tuning: Vec<(String, String)>,
+}
+
+impl Args {
+    /// Every combination of the listed sizes, acknowledgements and windows or rates.
+    pub fn sweep(&self) -> Result<Vec<(usize, Ack, Pace)>> {
+        let mut runs = Vec::new();
+        for &size in &self.size {
+            let paces = self.paces(size)?;
+            for &ack in &self.ack {
+                runs.extend(paces.iter().map(|&pace| (size, ack, pace)));
+            }
+        }
+        Ok(runs)
+    }
+
+    fn paces(&self, size: usize) -> Result<Vec<Pace>> {
+        if !self.rate.is_empty() {
+            return Ok(self.rate.iter().copied().map(Pace::Rate).collect());
+        }
+        let records_in = |bytes: u64| bytes / size.max(1) as u64;
+        let default = [DEFAULT_WINDOW.min(records_in(DEFAULT_WINDOW_BYTES))];
+        let windows = if self.window.is_empty() {
+            &default[..]
+        } else {
+            &self.window
+        };
+        for &window in windows {
+            if window > records_in(MAX_WINDOW_BYTES) {
+                let size = units::size(size);
+                bail!(Usage(format!(
+                    "{window} records of {size} are over 4 GiB; lower --window"
+                )));
+            }
+            if let Some(clients) = self.clients.filter(|&clients| window < clients.into()) {
+                bail!(Usage(format!(
+                    "a window of {window} leaves some of {clients} clients idle; raise --window"
+                )));
+            }
+        }
+        Ok(windows.iter().copied().map(Pace::Window).collect())
+    }
+}
+
+fn parse_time(text: &str) -> Result<Duration, String> {
+    match humantime::parse_duration(text) {
+        Ok(time) if time <= LONGEST_TIME => Ok(time),
+        Ok(_) => Err("must be at most a week".to_owned()),
+        Err(_) => Err("expected a time such as 500ms, 10s or 5m".to_owned()),
+    }
+}
+
+fn parse_positive_time(text: &str) -> Result<Duration, String> {
+    let time = Some(parse_time(text)?).filter(|time| !time.is_zero());
+    time.ok_or_else(|| "must be more than zero".to_owned())
+}
+
+fn parse_setting(text: &str) -> Result<(String, String), &'static str> {
+    let (key, value) = text
+        .split_once('=')
+        .ok_or("expected KEY=VALUE, such as mtu=9000")?;
+    Ok((key.to_owned(), value.to_owned()))
+}

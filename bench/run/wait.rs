@@ -1,0 +1,60 @@
+//! Waits that Ctrl-C can end, so that a run unwinds and removes its cluster.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{Context, Poll, Wake, Waker};
+use std::thread::{self, Thread};
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use nix::sys::signal::{SigSet, Signal};
+
+/// The longest sleep between two looks for an interrupt.
+pub const LONGEST_SLEEP: Duration = Duration::from_millis(100);
+
+static INTERRUPTED: AtomicBool = AtomicBool::new(false);
+
+/// Turns the signals that would end the process into errors from [`check_interrupt`].
+///
+/// Call it before any thread starts: each inherits the blocked signals from its parent.
+pub fn catch_interrupts() -> Result<()> {
+    let signals = SigSet::from_iter([Signal::SIGINT, Signal::SIGTERM]);
+    signals.thread_block()?;
+    thread::spawn(move || INTERRUPTED.store(signals.wait().is_ok(), Ordering::Relaxed));
+    Ok(())
+}
+
+pub fn check_interrupt() -> Result<()> {
+    ensure!(!INTERRUPTED.load(Ordering::Relaxed), "interrupted");
+    Ok(())
+}
+
+/// A waker that unparks the calling thread.
+pub fn unparker() -> Waker {
+    struct Unpark(Thread);
+
+    impl Wake for Unpark {
+        fn wake(self: Arc<Self>) {
+            self.0.unpark();
+        }
+    }
+
+    Arc::new(Unpark(thread::current())).into()
+}
+
+/// Blocks on `future` until it ends, `timeout` passes or an interrupt comes.
+pub fn block_on<T>(future: impl Future<Output = T>, timeout: Duration) -> Result<T> {
+    let (mut future, waker, start) = (pin!(future), unparker(), Instant::now());
+    loop {
+        check_interrupt()?;
+        if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            return Ok(output);
+        }
+        ensure!(
+            start.elapsed() < timeout,
+            "no answer in {timeout:?}; see `htp status`, or raise --timeout"
+        );
+        thread::park_timeout(LONGEST_SLEEP);
+    }
+}
