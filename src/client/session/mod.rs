@@ -2,7 +2,7 @@
 //!
 //! Exactly-once delivery and the order of a client's records rest on these rules:
 //!
-//! - Once sent, a request keeps its number, stamp and records.
+//! - Once a node may have taken it, a request keeps its number, stamp and records.
 //! - A request is kept until its outcome, and every connection gets all kept requests in order,
 //!   so no stream holds a gap in the session.
 //! - A request that was acknowledged as durable is never given up on. A later one could overtake
@@ -420,6 +420,10 @@ impl Machine for Session {
                 let sent = self.entries.range_mut(..self.flight.sent);
                 for entry in sent.filter(|entry| entry.seq > taken && !entry.has_outcome) {
                     entry.copies -= 1;
+                    // No node has it, so it counts as unsent: the stamp may be a laggard's.
+                    if entry.copies == 0 && entry.stamp.take().is_some() {
+                        self.backlog_bytes += entry.len() + REQUEST_OVERHEAD_BYTES;
+                    }
                 }
                 self.leave(now, Miss::Refused(cause));
             }

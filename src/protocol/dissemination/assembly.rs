@@ -35,7 +35,7 @@ pub enum Want {
     Expected,
     /// It must be fetched, in its turn.
     Missing,
-    /// Delivery or a reader is waiting for it.
+    /// Delivery is waiting for it, so there is always room.
     Urgent,
 }
 

@@ -169,6 +169,18 @@ impl Origin {
         }
     }
 
+    /// A node has lost its disk, and with it what it had acknowledged.
+    pub fn forget_acks(&mut self, node: NodeId) {
+        for receiver in self
+            .pacing
+            .receivers
+            .iter_mut()
+            .filter(|receiver| receiver.node == node)
+        {
+            receiver.flushed = 0;
+        }
+    }
+
     /// Moves `stable` on, and gives the durable requests that this acknowledges.
     pub fn poll_stable(&mut self, flushed: u64, decided: u64, mut acknowledge: impl FnMut(Reply)) {
         if std::mem::take(&mut self.acked) || flushed != self.own_flushed {

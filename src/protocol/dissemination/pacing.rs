@@ -28,7 +28,7 @@ pub struct Receiver {
     votes: bool,
     /// How many datagrams have reached it or are lost.
     seen: u64,
-    flushed: u64,
+    pub flushed: u64,
     gaps: u32,
     pub deaf: bool,
     full: bool,

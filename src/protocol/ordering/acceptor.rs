@@ -21,6 +21,8 @@ pub struct Acceptor {
     /// Instances below this one are decided, and known here unless forgotten.
     pub decided: Instance,
     pub slots: BTreeMap<Instance, Slot>,
+    /// How many marks their cuts have together.
+    pub marks: usize,
     /// It may have made promises that it does not know of, and so must make no more.
     pub amnesia: bool,
 }
@@ -29,7 +31,13 @@ impl Acceptor {
     pub fn restore(&mut self, record: Record) {
         match record {
             Record::Promised(ballot) => self.promised = ballot,
-            Record::Slot(instance, slot) => drop(self.slots.insert(instance, slot)),
+            Record::Slot(instance, slot) => {
+                self.marks += slot.cut.len();
+                self.marks -= self
+                    .slots
+                    .insert(instance, slot)
+                    .map_or(0, |old| old.cut.len());
+            }
             Record::Floor(floor) => {
                 (self.floor, self.decided) = (floor, self.decided.max(floor));
                 while self
@@ -37,7 +45,7 @@ impl Acceptor {
                     .first_key_value()
                     .is_some_and(|(first, _)| *first < floor)
                 {
-                    self.slots.pop_first();
+                    self.marks -= self.slots.pop_first().map_or(0, |(_, old)| old.cut.len());
                 }
             }
             Record::Amnesia(amnesia) => self.amnesia = amnesia,

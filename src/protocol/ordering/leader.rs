@@ -125,9 +125,12 @@ impl Leader {
             .front()
             .map_or(self.next, |(instance, _)| *instance);
         let bulk = !self.inherited.is_empty() || tally.ready_count() >= post.max_marks();
+        // Both bounds together keep a snapshot within the journal's files, which a full disk needs.
+        let has_room = instance < acceptor.floor + limits.instances
+            && (acceptor.marks as u64) < 4 * limits.instances;
         (bulk || tally.ready_count() > 0)
             && self.proposals.len() < limits.pipeline * if bulk { BULK } else { 1 }
-            && (instance < self.fresh || instance < acceptor.floor + limits.instances)
+            && (instance < self.fresh || has_room)
     }
 
     pub fn poll(&mut self, now: Time, acceptor: &Acceptor, tally: &mut Tally, post: &mut Post) {

@@ -115,6 +115,9 @@ impl Ordering {
             self.post.counters.bump(Counter::DropUntrusted);
             return None;
         }
+        if let (Standing::Pending, Some(sequencer)) = (standing, &mut self.sequencer) {
+            sequencer.tally.forget(sender.node);
+        }
         for message in messages {
             match message {
                 Ok(Control::Refused { disk }) if disk == self.post.setup.disk => {

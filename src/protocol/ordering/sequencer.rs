@@ -20,7 +20,7 @@ use crate::wire::message::{Ballot, CONFIGURATION, Control, Heartbeat};
 /// A follower waits between once and twice this long for a leader before it canvasses.
 const ELECTION_TIMEOUT: Duration = ms(300);
 /// The wait grows with each ballot that brings no leader, up to this factor, for slow disks.
-const MAX_PATIENCE: u32 = 5;
+const MAX_PATIENCE: u32 = 16;
 
 enum Role {
     Recovering(Recovery),

@@ -95,6 +95,19 @@ impl Tally {
         }
     }
 
+    /// A node has lost its disk, and with it what it had voted for and reported.
+    pub fn forget(&mut self, node: NodeId) {
+        let Ok(voter) = self.disseminators.binary_search(&node) else {
+            return;
+        };
+        self.kept[voter] = 0;
+        for stream in self.streams.values_mut() {
+            if let Some(vote) = stream.votes.get_mut(voter) {
+                stream.above -= usize::from(std::mem::take(vote) > stream.stable);
+            }
+        }
+    }
+
     pub fn note_decided(&mut self, cut: &Cut) {
         for mark in cut {
             if let Some(stream) = self.streams.get_mut(&(mark.log, mark.stream)) {

@@ -9,12 +9,13 @@ use bytes::Bytes;
 
 use super::Replica;
 use super::reads::OpenRead;
+use super::receive::need_of;
 use crate::counters::Counter;
 use crate::protocol::Time;
 use crate::storage::Need;
 use crate::wire::client::{Refusal, ToClient, ToNode};
-use crate::wire::request::{Ack, Command, Outcome, Request};
-use crate::wire::{Ordinal, Position, encoded_len};
+use crate::wire::request::{Outcome, Request};
+use crate::wire::{Ordinal, Position, batch, encoded_len};
 
 /// A client's connection. The runtime never gives a number twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -157,13 +158,17 @@ impl Replica {
         request: Request,
         body: Bytes,
     ) -> Option<ToNode> {
-        if let Some(cause) = self.objection(now, &request) {
+        let len = encoded_len(&request) + body.len();
+        // A batch that cannot be stored here might never be decided, and block the trims behind it.
+        let fits = self
+            .store
+            .has_room(batch::HEADER_BYTES + len, need_of(&request));
+        if let Some(cause) = self.objection(now, &request, fits) {
             self.refuse(id, cause);
             return None;
         }
         let origin = self.origin.as_mut()?;
-        let len = encoded_len(&request) + body.len();
-        if !origin.make_room(now, len, &mut self.arena, &mut self.counters) {
+        if !fits || !origin.make_room(now, len, &mut self.arena, &mut self.counters) {
             return Some(ToNode::Request(request, body));
         }
         if request.validate(&body).is_err() {
@@ -177,17 +182,14 @@ impl Replica {
         None
     }
 
-    fn objection(&self, now: Time, request: &Request) -> Option<Refusal> {
+    fn objection(&self, now: Time, request: &Request, fits: bool) -> Option<Refusal> {
         let Some(origin) = self.origin.as_ref().filter(|_| !self.is_far_behind()) else {
             return Some(Refusal::Unavailable);
         };
         let full = self.store.is_full();
-        let no_room = match request.command {
-            // Its client cannot drop it, and would never get to send the trim behind it.
-            Command::Append(terms) if terms.ack == Ack::Given => false,
-            Command::Append(_) => full || !origin.majority_has_room(now),
-            Command::Tail | Command::Fence => full && !self.store.has_room(0, Need::Commands),
-            Command::Trim(_) => false,
+        let no_room = match need_of(request) {
+            Need::Records => full || !origin.majority_has_room(now),
+            Need::Commands | Need::Trim => full && !fits,
         };
         no_room.then_some(Refusal::DiskFull)
     }

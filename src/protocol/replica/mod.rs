@@ -90,10 +90,12 @@ impl Replica {
         let opening = Store::open(disk, setup.owner(Some(log)), limits.geometry)?;
         let (saved, held, delivery) = checkpoint::decode(opening.state.as_deref());
         let mut holdings = Holdings::restore(held);
-        let held_limit = opening
-            .state
-            .as_ref()
-            .map_or(limits.held_batches, |_| usize::MAX);
+        let is_lost = opening.state.is_none();
+        let held_limit = if is_lost {
+            limits.held_batches
+        } else {
+            usize::MAX
+        };
         let mut store = opening.scan(&mut counters, |frame| holdings.recover(frame, held_limit))?;
         store.set_recycling(cluster.logs[log.index()].retain.is_some());
 
@@ -119,7 +121,7 @@ impl Replica {
             cache: apply::Cache::new(limits.cache_bytes),
             clients: clients::Clients::default(),
             order: order::Order::new(saved.instance),
-            repair: repair::Repair::new(&saved),
+            repair: repair::Repair::new(&saved, is_lost && store.disk_bytes() > 0),
             trim: trim::Trim::new(&saved),
             checkpoints: checkpoint::Schedule::new(now, &saved, &store),
             limits,
@@ -208,7 +210,7 @@ impl Replica {
         while let Ok(note) = self.link.down.pop() {
             match note {
                 Down::Ack(from, ack) => self.handle_ack(now, from, &ack),
-                Down::Trust(node, disk) => self.trusted[node.index()] = Some(disk),
+                Down::Trust(node, disk) => self.trust(node, disk),
                 Down::Decided(instance) => self.order.hear_leader(now, instance),
                 Down::Forgotten(floor) => self.order.hear_forgotten(floor),
             }
@@ -241,6 +243,13 @@ impl Replica {
             more = true;
         }
         Ok(more || provisions != self.store.provisions())
+    }
+
+    fn trust(&mut self, node: NodeId, disk: DiskId) {
+        let replaced = self.trusted[node.index()].replace(disk).is_some();
+        if let Some(origin) = self.origin.as_mut().filter(|_| replaced) {
+            origin.forget_acks(node);
+        }
     }
 
     fn tick(&mut self, now: Time) {

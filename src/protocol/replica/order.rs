@@ -106,7 +106,7 @@ impl Replica {
         let low = self.lowest_generation();
         let mut location = self.holdings.order(batch);
         if location.is_none()
-            && self.repair.is_recovering()
+            && self.repair.is_salvaging()
             && let Read::Good(old) = self.store.entry(ordinal)
         {
             location = old.location.filter(|_| old.batch == batch);
@@ -129,7 +129,7 @@ impl Replica {
 
     /// No batch that is yet to be ordered can turn out to lie in a segment below this.
     pub(super) fn lowest_generation(&self) -> u32 {
-        if self.repair.is_recovering() {
+        if self.repair.is_salvaging() {
             return 0;
         }
         self.holdings

@@ -11,7 +11,7 @@ use crate::wire::batch::Batch;
 use crate::wire::client::ToClient;
 use crate::wire::datagram::Fragment;
 use crate::wire::message::{Ack, Data, Point};
-use crate::wire::request::Command;
+use crate::wire::request::{self, Command, Request};
 use crate::wire::{BatchId, NodeId, StreamId};
 
 /// A vote that has been repeated this often may lack a majority only because others lack the batch.
@@ -246,13 +246,25 @@ pub(super) fn admits(store: &Store, limits: &Limits, batch: &[u8]) -> bool {
 }
 
 fn need(batch: &[u8]) -> Need {
-    let mut need = Need::Commands;
-    for (request, _) in Batch::verified(batch).requests() {
-        match request.command {
-            Command::Append(_) => return Need::Records,
-            Command::Trim(_) => need = Need::Trim,
-            Command::Tail | Command::Fence => {}
+    let needs = Batch::verified(batch)
+        .requests()
+        .map(|(request, _)| need_of(&request));
+    let either = |a: Need, b: Need| {
+        if a.min(b) == Need::Records {
+            Need::Records
+        } else {
+            a.max(b)
         }
+    };
+    needs.fold(Need::Commands, either)
+}
+
+pub(super) fn need_of(request: &Request) -> Need {
+    match request.command {
+        // Its client cannot drop it, and would never get to send the trim behind it.
+        Command::Append(terms) if terms.ack == request::Ack::Given => Need::Commands,
+        Command::Append(_) => Need::Records,
+        Command::Tail | Command::Fence => Need::Commands,
+        Command::Trim(_) => Need::Trim,
     }
-    need
 }

@@ -48,6 +48,8 @@ pub struct Repair {
     pub live_at: Option<Time>,
     pub damaged: Option<Range<Position>>,
     recovery: Option<Goal>,
+    /// The checkpoint is lost but segments are not, so old entries may still point to batches.
+    salvage: bool,
     /// What delivery was waiting for at the last tick, and for how many ticks.
     waiting: (Ordinal, u32),
     pub scrub: Scrub,
@@ -62,7 +64,7 @@ pub struct Scrub {
 }
 
 impl Repair {
-    pub fn new(saved: &Saved) -> Self {
+    pub fn new(saved: &Saved, salvage: bool) -> Self {
         Self {
             whole: saved.whole,
             behind: 0,
@@ -70,6 +72,7 @@ impl Repair {
             live_at: None,
             damaged: None,
             recovery: saved.recovering.then_some(Goal::Unknown),
+            salvage,
             waiting: (0, 0),
             scrub: Scrub {
                 base: 0,
@@ -82,6 +85,10 @@ impl Repair {
 
     pub fn is_recovering(&self) -> bool {
         self.recovery.is_some()
+    }
+
+    pub fn is_salvaging(&self) -> bool {
+        self.salvage && self.is_recovering()
     }
 
     /// Whether delivery has been waiting for the same batch for some time.
@@ -98,11 +105,15 @@ impl Repair {
 }
 
 impl Replica {
-    /// An ordered batch from disk. If it is not there, it is fetched before all others.
+    /// An ordered batch from disk. If it is not there, it is fetched without waiting for a sweep.
     pub(super) fn batch(&mut self, now: Time, ordinal: Ordinal, entry: &Entry) -> Read<Bytes> {
         let bytes = self.stored_batch(ordinal, entry);
         if bytes == Read::Bad {
-            self.assembly.want(now, entry.batch, ordinal, Want::Urgent);
+            if ordinal == self.delivery.applied {
+                self.assembly.want(now, entry.batch, ordinal, Want::Urgent);
+            } else if self.assembly.len() < self.limits.assembly_batches / 2 {
+                self.assembly.want(now, entry.batch, ordinal, Want::Missing);
+            }
         }
         bytes
     }

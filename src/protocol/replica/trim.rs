@@ -16,7 +16,7 @@ use crate::counters::Counter;
 use crate::protocol::delivery::Delivery;
 use crate::protocol::time::{backoff, ms};
 use crate::protocol::{Dest, Time};
-use crate::storage::{Keep, Read};
+use crate::storage::{Entry, Keep, Read};
 use crate::wire::message::Data;
 use crate::wire::request::{Command, Request};
 use crate::wire::{self, NodeId, Ordinal, Position, SessionId, checksum, encoded_len};
@@ -44,8 +44,10 @@ pub struct Trim {
     candidate: Option<u64>,
     /// The trim point and the latest base at the last such look.
     examined: (Position, u64),
-    /// `keep.generation` has yet to follow `keep.ordinal`.
-    generation_due: bool,
+    /// The first base for which the oldest segment in use has been looked for.
+    surveyed: u64,
+    /// That search while it is under way: its next ordinal, and the oldest generation so far.
+    survey: Option<(Ordinal, u32)>,
     transfer: Option<Transfer>,
     /// A trim of this node's own, for `retain`, is under way.
     pub is_asking: bool,
@@ -62,7 +64,8 @@ impl Trim {
             first: saved.first,
             candidate: None,
             examined: (Position(0), 0),
-            generation_due: true,
+            surveyed: 0,
+            survey: None,
             transfer: None,
             is_asking: false,
             retained_from: 0,
@@ -100,6 +103,11 @@ impl Replica {
         if self.trim.candidate.is_none() && state != self.trim.examined && state.0 > Position(0) {
             (self.trim.examined, self.trim.candidate) = (state, Some(self.trim.keep.base + 1));
         }
+        if self.store.is_full() {
+            // With no room for its index this node may never apply a trim, but a peer that
+            // has applied one answers this with its base.
+            self.order.want_entry(self.trim.keep.ordinal);
+        }
         self.enforce_retention(now);
         self.move_stragglers();
     }
@@ -108,21 +116,42 @@ impl Replica {
     pub(super) fn poll_trim(&mut self, now: Time) -> bool {
         self.ask_for_base(now);
         let more = self.pass_bases();
-        if self.trim.generation_due {
-            let first = self.trim.keep.ordinal;
-            let low = match first < self.store.ordered() {
-                true => self.entry(first).map(|entry| entry.low),
-                false => Read::Good(self.lowest_generation()),
-            };
-            self.trim.generation_due = low == Read::Cold;
-            if let Read::Good(low) = low
-                && low > self.trim.keep.generation.max(1)
-            {
-                self.trim.keep.generation = low;
-                self.checkpoints.demand();
+        let (trim, oldest) = (&self.trim, self.lowest_generation());
+        if trim.survey.is_none() && trim.surveyed < trim.keep.base && oldest > 0 {
+            (self.trim.surveyed, self.trim.survey) = (trim.keep.base, Some((0, oldest)));
+        }
+        more | self.survey()
+    }
+
+    /// Finds the oldest segment that holds a kept batch. An entry's `low` ends the search at once,
+    /// except among the entries that a catch-up made long before their batches came.
+    fn survey(&mut self) -> bool {
+        let Some((from, mut oldest)) = self.trim.survey.take() else {
+            return false;
+        };
+        let from = from.max(self.trim.keep.ordinal);
+        for ordinal in from..self.store.ordered() {
+            let entry = self.store.entry(ordinal);
+            if entry == Read::Cold || ordinal == from + 4 * STEPS_PER_POLL as u64 {
+                self.trim.survey = Some((ordinal, oldest));
+                return entry != Read::Cold;
+            }
+            match entry {
+                Read::Good(entry) if entry.low >= oldest => break,
+                Read::Good(Entry {
+                    location: Some(location),
+                    ..
+                }) => {
+                    oldest = oldest.min(location.place.generation);
+                }
+                _ => {}
             }
         }
-        more
+        if oldest > self.trim.keep.generation.max(1) {
+            self.trim.keep.generation = oldest;
+            self.checkpoints.demand();
+        }
+        false
     }
 
     /// Moves the start of the log to the last good base that the trim point has reached.
@@ -161,7 +190,7 @@ impl Replica {
                 ordinal: base.applied,
                 ..self.trim.keep
             };
-            (self.trim.first, self.trim.generation_due) = (base.log.tail, true);
+            self.trim.first = base.log.tail;
             self.checkpoints.demand();
         }
     }
