@@ -158,6 +158,7 @@ impl Index {
         }
     }
 
+    #[cfg(feature = "sim")]
     pub fn cached_pages(&self) -> usize {
         self.pages.len()
     }

@@ -281,6 +281,7 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
     }
 
     /// The size of the records that wait.
+    #[cfg(feature = "sim")]
     pub fn waiting_bytes(&self) -> usize {
         self.waiting.len()
     }

@@ -101,6 +101,7 @@ impl Delivery {
         }
     }
 
+    #[cfg(feature = "sim")]
     pub fn session_count(&self) -> usize {
         self.sessions.len()
     }

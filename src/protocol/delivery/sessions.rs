@@ -41,6 +41,7 @@ pub enum Verdict<'a> {
 }
 
 impl Sessions {
+    #[cfg(feature = "sim")]
     pub fn len(&self) -> usize {
         self.table.len()
     }

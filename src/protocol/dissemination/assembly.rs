@@ -163,6 +163,7 @@ impl Assembly {
         self.partial.len() + self.whole.len()
     }
 
+    #[cfg(feature = "sim")]
     pub fn bytes(&self) -> usize {
         self.bytes
     }
