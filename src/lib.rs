@@ -25,6 +25,9 @@ mod io;
 mod protocol;
 #[cfg(feature = "node")]
 mod runtime;
+#[cfg(all(feature = "node", any(test, feature = "sim")))]
+#[doc(hidden)]
+pub mod sim;
 #[cfg(feature = "node")]
 mod storage;
 mod wire;

@@ -82,7 +82,7 @@ impl Learner {
         }
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn cut_count(&self) -> usize {
         self.cuts.len()
     }

@@ -230,7 +230,7 @@ impl Ordering {
     }
 
     /// The size of each queue and table, for checking that it is bounded.
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn footprint(&self) -> Vec<(&'static str, usize)> {
         let sequencer = self.sequencer.as_ref();
         vec![

@@ -107,7 +107,7 @@ impl Post {
         Ok(true)
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn held_count(&self) -> usize {
         self.held.len()
     }

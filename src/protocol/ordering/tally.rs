@@ -54,7 +54,7 @@ impl Tally {
         }
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn len(&self) -> usize {
         self.streams.len()
     }

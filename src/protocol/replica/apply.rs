@@ -31,7 +31,7 @@ impl Cache {
         }
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn bytes(&self) -> usize {
         self.bytes
     }

@@ -320,7 +320,7 @@ impl Replica {
     }
 
     /// The size of each queue and table, for checking that it is bounded.
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn footprint(&self) -> Vec<(&'static str, usize)> {
         vec![
             (

@@ -1,0 +1,147 @@
+//! Runs the simulator. `tools/sim` builds and starts this.
+
+use std::collections::BTreeMap;
+use std::io::{self, BufWriter, Read, Write};
+use std::ops::{ControlFlow, Range};
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::time::Instant;
+use std::{fs, thread};
+
+use clap::{ArgGroup, Parser};
+use ht_paxos::sim::history::History;
+use ht_paxos::sim::{self, Narrator};
+
+/// Runs a simulated cluster under faults drawn from a seed, and checks its promises.
+#[derive(Parser)]
+#[command(name = "tools/sim", group = ArgGroup::new("what").required(true))]
+struct Arguments {
+    /// Run the seeds from A up to, but not including, B
+    #[arg(long, group = "what", value_name = "A..B", value_parser = parse_range)]
+    seeds: Option<Range<u64>>,
+    /// Run one seed, and end with the hash of its trace
+    #[arg(long, group = "what", value_name = "N")]
+    seed: Option<u64>,
+    /// Check one log's history from elsewhere, as JSON; `-` is stdin
+    #[arg(long, group = "what", value_name = "FILE")]
+    check: Option<PathBuf>,
+    /// With --check: the log came to rest at this tail, so every durable append must be in it
+    #[arg(long, requires = "check", value_name = "POSITION")]
+    tail: Option<u64>,
+    /// Tell the seed's story
+    #[arg(long, requires = "seed")]
+    trace: bool,
+    /// How many threads run seeds [default: one for each core]
+    #[arg(long, requires = "seeds", value_name = "N")]
+    jobs: Option<usize>,
+    /// Stop after this many failures
+    #[arg(long, default_value_t = 1, value_name = "N")]
+    failures: usize,
+    /// Print what was counted, and in how many seeds
+    #[arg(long)]
+    counts: bool,
+}
+
+fn parse_range(text: &str) -> Result<Range<u64>, String> {
+    let bounds = text
+        .split_once("..")
+        .and_then(|(start, end)| start.parse().ok().zip(end.parse().ok()));
+    let range = bounds
+        .map(|(start, end)| start..end)
+        .filter(|range| !range.is_empty());
+    range.ok_or_else(|| "expected A..B with A below B, such as 0..1000".to_owned())
+}
+
+fn main() -> ExitCode {
+    let arguments = Arguments::parse();
+    let passed = match (&arguments.seeds, arguments.seed, &arguments.check) {
+        (Some(seeds), ..) => run_range(seeds.clone(), &arguments),
+        (_, Some(seed), _) => run_one(seed, &arguments),
+        (.., Some(path)) => check(path, arguments.tail)
+            .inspect_err(|error| eprintln!("{}: {error}", path.display()))
+            .is_ok(),
+        _ => unreachable!("one of them is required"),
+    };
+    if passed {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    }
+}
+
+fn run_one(seed: u64, arguments: &Arguments) -> bool {
+    let mut out = BufWriter::new(io::stdout());
+    let narrator: Narrator = Box::new(move |line| {
+        // The reader of a pipe has seen enough.
+        if writeln!(out, "{line}").is_err() {
+            std::process::exit(1);
+        }
+    });
+    let report = sim::run(seed, arguments.trace.then_some(narrator));
+    for (name, count) in report.counts.iter().filter(|_| arguments.counts) {
+        println!("{name:24} {count:12}");
+    }
+    report
+        .violation
+        .as_ref()
+        .inspect(|violation| println!("{violation}"));
+    let verdict = if report.violation.is_some() {
+        "failed"
+    } else {
+        "passed"
+    };
+    println!("seed {seed} {verdict}, trace {:016x}", report.trace_hash);
+    report.violation.is_none()
+}
+
+fn run_range(seeds: Range<u64>, arguments: &Arguments) -> bool {
+    let jobs = arguments
+        .jobs
+        .unwrap_or_else(|| thread::available_parallelism().map_or(1, usize::from));
+    let (start, mut passed, mut failed) = (Instant::now(), 0, 0);
+    let mut counts = BTreeMap::<_, (u64, u64)>::new();
+    sim::run_all(seeds, jobs, |report| {
+        for (name, count) in report.counts {
+            let (total, seeds) = counts.entry(name).or_default();
+            (*total, *seeds) = (*total + count, *seeds + u64::from(count > 0));
+        }
+        let Some(violation) = report.violation else {
+            passed += 1;
+            return ControlFlow::Continue(());
+        };
+        println!(
+            "seed {0} failed: {violation}\nreplay it: tools/sim --seed {0} --trace",
+            report.seed
+        );
+        failed += 1;
+        if failed < arguments.failures {
+            ControlFlow::Continue(())
+        } else {
+            ControlFlow::Break(())
+        }
+    });
+    for (name, (total, seeds)) in counts.iter().filter(|_| arguments.counts) {
+        println!("{name:24} {total:12} in {seeds} seeds");
+    }
+    let rate = (passed + failed) as f64 / start.elapsed().as_secs_f64();
+    println!("{rate:.0} seeds a second, with --jobs {jobs}\n{passed} passed, {failed} failed");
+    failed == 0
+}
+
+fn check(path: &Path, tail: Option<u64>) -> Result<(), Box<dyn std::error::Error>> {
+    let mut text = Vec::new();
+    if path == Path::new("-") {
+        io::stdin().read_to_end(&mut text)?;
+    } else {
+        text = fs::read(path)?;
+    }
+    let history: History = serde_json::from_slice(&text)?;
+    history.check()?;
+    tail.map_or(Ok(()), |tail| history.check_settled(tail))?;
+    println!(
+        "{} operations and {} reads are consistent",
+        history.operations.len(),
+        history.reads.len()
+    );
+    Ok(())
+}

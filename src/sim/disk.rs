@@ -1,0 +1,267 @@
+//! A simulated directory, as harsh as [`Disk`] allows.
+//!
+//! An operation takes effect when the world completes it, and flushes nothing but its own bytes.
+//! Until then any part of it may be in the cache, where a process crash leaves it.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use fastrand::Rng;
+
+use super::file::{File, SECTOR};
+use crate::storage::{Disk, FileId, Lane, Op, View};
+
+/// A file, under whatever name.
+pub type Inode = Rc<RefCell<File>>;
+
+/// The free bytes of the file system that a node's directories share.
+pub type Space = Rc<Cell<usize>>;
+
+/// Free space that never runs out.
+pub const AMPLE: usize = usize::MAX / 2;
+
+/// An [`Op`] that owns its bytes.
+#[derive(Clone, Debug)]
+pub enum Change {
+    Allocate(FileId, usize),
+    Rename(FileId, FileId),
+    Remove(FileId),
+    Write(FileId, usize, Bytes),
+}
+
+pub struct Directory {
+    pub files: BTreeMap<FileId, Inode>,
+    /// Operations that the world has yet to hear of.
+    pub submitted: Vec<(Lane, Change)>,
+    /// The chance that a view finds its pages cold.
+    pub cold: f64,
+    /// A view has begun to bring pages in, and the world has yet to hear of it.
+    pub faulted: bool,
+    paging: BTreeSet<FileId>,
+    running: [Option<Change>; 3],
+    results: [Option<io::Result<()>>; 3],
+    space: Space,
+    rng: Rng,
+}
+
+impl Directory {
+    pub fn new(space: Space, seed: u64) -> Self {
+        Self {
+            files: BTreeMap::new(),
+            submitted: Vec::new(),
+            cold: 0.0,
+            faulted: false,
+            paging: BTreeSet::new(),
+            running: Default::default(),
+            results: Default::default(),
+            space,
+            rng: Rng::with_seed(seed),
+        }
+    }
+
+    /// Makes a flushed file, as `init` does.
+    pub fn create(&mut self, name: FileId, content: &[u8], len: usize) {
+        let mut file = File::default();
+        file.write(0, content);
+        file.flush(0..content.len());
+        file.allocate(len);
+        self.files.insert(name, Rc::new(RefCell::new(file)));
+    }
+
+    /// Ends a lane's operation, and tells whether it succeeded.
+    pub fn complete(&mut self, lane: Lane) -> bool {
+        let change = self.running[lane as usize]
+            .take()
+            .expect("the lane is busy");
+        let result = self.apply(&change);
+        self.results[lane as usize].insert(result).is_ok()
+    }
+
+    /// Ends a lane's operation with an I/O error.
+    pub fn fail(&mut self, lane: Lane) {
+        let change = self.running[lane as usize]
+            .take()
+            .expect("the lane is busy");
+        self.interrupt(&change);
+        if let Change::Write(name, ..) = change {
+            self.files
+                .get(&name)
+                .inspect(|file| file.borrow_mut().poisoned = true);
+        }
+        self.results[lane as usize] = Some(Err(io::Error::other("simulated I/O error")));
+    }
+
+    pub fn page_in(&mut self) {
+        self.paging.clear();
+    }
+
+    /// The process is gone, in the middle of whatever it had started.
+    pub fn crash(&mut self) {
+        let mut running: Vec<_> = self.running.iter_mut().filter_map(Option::take).collect();
+        self.rng.shuffle(&mut running);
+        for change in &running {
+            self.interrupt(change);
+        }
+        self.results = Default::default();
+        self.submitted.clear();
+        self.paging.clear();
+    }
+
+    /// Then the cache is gone too.
+    pub fn cut_power(&mut self) {
+        let keep = [0.0, 0.0, 0.2, 0.5, 0.9, 1.0][self.rng.usize(..6)];
+        for file in self.files.values() {
+            file.borrow_mut().settle(keep, &mut self.rng);
+        }
+    }
+
+    fn apply(&mut self, change: &Change) -> io::Result<()> {
+        match *change {
+            Change::Allocate(name, len) => {
+                self.reserve(name, len)?;
+                self.files
+                    .entry(name)
+                    .or_default()
+                    .borrow_mut()
+                    .allocate(len);
+            }
+            Change::Rename(from, to) => {
+                let file = self.files.remove(&from).ok_or(io::ErrorKind::NotFound)?;
+                self.remove(to);
+                self.files.insert(to, file);
+            }
+            Change::Remove(name) => self.remove(name),
+            Change::Write(name, offset, ref bytes) => {
+                let file = self.files.get(&name).ok_or(io::ErrorKind::NotFound)?;
+                self.reserve(name, offset + bytes.len())?;
+                let mut file = file.borrow_mut();
+                file.write(offset, bytes);
+                file.flush(offset..offset + bytes.len());
+            }
+        }
+        Ok(())
+    }
+
+    /// Leaves none, some or all of an operation.
+    fn interrupt(&mut self, change: &Change) {
+        match *change {
+            Change::Write(name, offset, ref bytes) => self.write_part(name, offset, bytes),
+            Change::Allocate(name, len) if self.rng.bool() => {
+                let part = [0, self.rng.usize(..=len) / SECTOR * SECTOR][self.rng.usize(..2)];
+                self.apply(&Change::Allocate(name, part)).ok();
+            }
+            _ if self.rng.bool() => drop(self.apply(change)),
+            _ => {}
+        }
+    }
+
+    fn write_part(&mut self, name: FileId, offset: usize, bytes: &[u8]) {
+        let len = [0, self.rng.usize(..=bytes.len()), bytes.len()][self.rng.usize(..3)];
+        // The kernel copies page by page, so a write is never cut off within a sector.
+        let end = (offset + len)
+            .next_multiple_of(SECTOR)
+            .min(offset + bytes.len());
+        if let Some(file) = self.files.get(&name).filter(|_| len > 0)
+            && self.reserve(name, end).is_ok()
+        {
+            file.borrow_mut().write(offset, &bytes[..end - offset]);
+        }
+    }
+
+    /// Takes the space that a file needs to be this long.
+    fn reserve(&self, name: FileId, len: usize) -> io::Result<()> {
+        let had = self.files.get(&name).map_or(0, |file| file.borrow().len());
+        let left = self.space.get().checked_sub(len.saturating_sub(had));
+        self.space.set(left.ok_or(io::ErrorKind::StorageFull)?);
+        Ok(())
+    }
+
+    fn remove(&mut self, name: FileId) {
+        let freed = self
+            .files
+            .remove(&name)
+            .map_or(0, |file| file.borrow().len());
+        self.space.set(self.space.get() + freed);
+    }
+}
+
+/// A core's handle on its directory.
+pub struct Mount(pub Rc<RefCell<Directory>>);
+
+impl Disk for Mount {
+    fn list(&mut self) -> io::Result<Vec<FileId>> {
+        let directory = &mut *self.0.borrow_mut();
+        let mut names: Vec<_> = directory.files.keys().copied().collect();
+        directory.rng.shuffle(&mut names);
+        Ok(names)
+    }
+
+    fn load(&mut self, name: FileId) -> io::Result<Option<Bytes>> {
+        let directory = &mut *self.0.borrow_mut();
+        Ok(directory.files.get(&name).map(|file| {
+            let mut file = file.borrow_mut();
+            let keep = if file.poisoned { 0.5 } else { 1.0 };
+            file.settle(keep, &mut directory.rng);
+            file.read(0..file.len()).into()
+        }))
+    }
+
+    fn view(&mut self, name: FileId, range: Range<u64>) -> View {
+        let directory = &mut *self.0.borrow_mut();
+        let file = directory.files.get(&name);
+        let Some(file) = file.filter(|file| range.end <= file.borrow().len() as u64) else {
+            return View::Missing;
+        };
+        if directory.paging.contains(&name) || directory.rng.f64() < directory.cold {
+            directory.faulted |= directory.paging.insert(name);
+            return View::Cold;
+        }
+        View::Ready(
+            file.borrow_mut()
+                .lend(range.start as usize..range.end as usize),
+        )
+    }
+
+    fn is_lent(&mut self, name: FileId) -> bool {
+        self.0
+            .borrow()
+            .files
+            .get(&name)
+            .is_some_and(|file| file.borrow().is_lent())
+    }
+
+    fn submit(&mut self, lane: Lane, op: Op<'_>) {
+        let directory = &mut *self.0.borrow_mut();
+        let index = lane as usize;
+        let idle = directory.running[index].is_none() && directory.results[index].is_none();
+        assert!(idle, "lane {lane:?} was given a second operation");
+        let change = match op {
+            Op::Allocate(name, len) => Change::Allocate(name, len as usize),
+            Op::Rename(from, to) => Change::Rename(from, to),
+            Op::Remove(name) => Change::Remove(name),
+            Op::Write(name, offset, parts) => {
+                assert!(parts.len() <= 1024, "a write of {} parts", parts.len());
+                let (offset, bytes) = (offset as usize, parts.concat());
+                if let (FileId::Segment(_), Some(file)) = (name, directory.files.get(&name)) {
+                    let clash = file.borrow().would_change_view(offset, &bytes);
+                    assert!(
+                        !clash,
+                        "a write to {name} at {offset} changes bytes that are lent"
+                    );
+                }
+                directory.write_part(name, offset, &bytes);
+                Change::Write(name, offset, bytes.into())
+            }
+        };
+        directory.submitted.push((lane, change.clone()));
+        directory.running[index] = Some(change);
+    }
+
+    fn poll(&mut self, lane: Lane) -> Option<io::Result<()>> {
+        self.0.borrow_mut().results[lane as usize].take()
+    }
+}

@@ -1,0 +1,312 @@
+//! How every run ends: first a bare majority of each role must make progress, and then every node
+//! must catch up and serve the whole log.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::client::{ClientId, Via};
+use super::events::{pick, us};
+use super::history::{Reply, Violation, ensure};
+use super::nemesis::Nemesis;
+use super::net::Weather;
+use super::node::Pace;
+use super::tally::Tally;
+use super::trace::tell;
+use super::watch::Cue;
+use super::workload::Workload;
+use super::world::World;
+use super::writer::Ask;
+use crate::protocol::Member;
+use crate::wire::{LogId, NodeId};
+
+/// How long a healthy cluster gets for each thing that is demanded of it.
+const PATIENCE: Duration = Duration::from_secs(20);
+const PROGRESS: &str = "progress";
+
+pub(super) struct Finale<'a> {
+    pub world: &'a mut World,
+    pub nemesis: Nemesis,
+    pub workload: Workload,
+    pub rng: Rng,
+}
+
+impl Finale<'_> {
+    pub fn run(mut self) -> Result<(), Violation> {
+        let last_origin = if self.rng.u8(..3) == 0 {
+            self.orphan()?
+        } else {
+            None
+        };
+        let majority = self.draw_majority(last_origin);
+        self.heal_only(&majority);
+        let writers = self.workload.writers();
+        self.demand("the open calls end", |world| {
+            writers.iter().all(|writer| world.is_idle(*writer))
+        })?;
+        for log in self.logs() {
+            self.settle(log)?;
+        }
+        self.heal_all()?;
+        for log in self.logs() {
+            self.audit(log)?;
+        }
+        Ok(())
+    }
+
+    fn logs(&self) -> impl Iterator<Item = LogId> + use<> {
+        (0..self.world.cluster.logs.len() as u16).map(LogId)
+    }
+
+    /// A last fault: all power fails as a `durable` append is acknowledged, and its client goes
+    /// away. Tells which node had made the batch.
+    fn orphan(&mut self) -> Result<Option<NodeId>, Violation> {
+        let world = &mut *self.world;
+        let writer = world.writer(LogId(0), Via::Any);
+        let loss = pick(&[0.0, 0.3], &mut self.rng);
+        world.set_weather(Weather {
+            loss,
+            ..world.net.weather.clone()
+        });
+        let call = world.ask(writer, Ask::AppendDurable(100));
+        world.await_cue(Cue::DurableAck);
+        world.run_until(us(500_000), |world| world.reply_to(call).is_some())?;
+        world.dismiss(writer, false);
+        world
+            .node_ids()
+            .into_iter()
+            .for_each(|node| world.cut_power(node));
+        Ok(world.take_cued())
+    }
+
+    /// As few nodes as make a majority of each role, among those that have lost no data.
+    fn draw_majority(&mut self, shunned: Option<NodeId>) -> Vec<NodeId> {
+        let mut nodes = self.world.node_ids();
+        nodes.retain(|node| !self.world.nodes[node.index()].harmed);
+        self.rng.shuffle(&mut nodes);
+        let (cluster, mut chosen) = (self.world.cluster(), Vec::new());
+        let roles: [fn(&Member) -> bool; 2] =
+            [|member| member.disseminator, |member| member.sequencer];
+        for has_role in roles {
+            nodes.sort_by_key(|node| (!chosen.contains(node), Some(*node) == shunned));
+            let able = nodes.iter().filter(|node| has_role(cluster.member(**node)));
+            chosen.extend(able.take(cluster.nodes(has_role).len() / 2 + 1));
+        }
+        chosen.sort();
+        chosen.dedup();
+        chosen
+    }
+
+    /// The other nodes lose power, or else go on as they are, out of the majority's reach.
+    fn heal_only(&mut self, majority: &[NodeId]) {
+        let world = &mut *self.world;
+        tell!(world, "HEALING {majority:?}");
+        world.set_weather(Weather {
+            loss: pick(&[0.0, 0.0, 0.02], &mut self.rng),
+            ..Weather::default()
+        });
+        world.net.cuts.clear();
+        if self.rng.u8(..4) > 0 {
+            world.net.deaf.clear();
+        }
+        world.isolate(majority);
+        for node in world.node_ids() {
+            if majority.contains(&node) {
+                heal(world, node);
+            } else if self.rng.u8(..4) > 0 {
+                world.cut_power(node);
+            }
+        }
+    }
+
+    fn heal_all(&mut self) -> Result<(), Violation> {
+        let world = &mut *self.world;
+        tell!(world, "HEALING ALL");
+        world.set_weather(Weather::default());
+        world.reconnect();
+        world
+            .node_ids()
+            .into_iter()
+            .for_each(|node| heal(world, node));
+        self.demand("a blank node is refused", |world| {
+            world
+                .nodes
+                .iter()
+                .all(|node| !node.impostor || !node.is_up())
+        })?;
+        self.nemesis.restart_stopped(self.world);
+        self.demand("every sequencer recovers", |world| {
+            let recovered = |node| {
+                world
+                    .ordering_status(node)
+                    .is_some_and(|status| !status.recovering)
+            };
+            world.node_ids().into_iter().all(recovered)
+        })
+    }
+
+    /// Runs until a condition holds, which is looked at only now and then.
+    fn demand(
+        &mut self,
+        what: &str,
+        mut done: impl FnMut(&World) -> bool,
+    ) -> Result<(), Violation> {
+        let (limit, mut step) = (self.world.now() + PATIENCE, us(1000));
+        tell!(self.world, "DEMANDING that {what}");
+        while !done(self.world) {
+            ensure!(
+                self.world.now() < limit,
+                PROGRESS,
+                "waited in vain until {what}{}",
+                self.statuses()
+            );
+            self.world.run_for(step)?;
+            step = (step * 2).min(us(50_000));
+        }
+        Ok(())
+    }
+
+    fn statuses(&self) -> String {
+        let mut text = String::new();
+        for node in self.world.node_ids() {
+            text += &format!("\n  n{}: {:?}", node.0, self.world.ordering_status(node));
+            for status in self
+                .logs()
+                .filter_map(|log| self.world.replica_status(node, log))
+            {
+                text += &format!("\n    {status:?}");
+            }
+        }
+        text
+    }
+
+    /// Asks until there is an answer. An eviction or the memory of a full disk may cost some tries.
+    fn insist(&mut self, writer: ClientId, ask: &Ask) -> Result<Reply, Violation> {
+        let limit = self.world.now() + PATIENCE;
+        loop {
+            let call = self.world.ask(writer, ask.clone());
+            self.demand(&format!("{ask:?} is answered"), |world| {
+                world.reply_to(call).is_some()
+            })?;
+            match self.world.reply_to(call) {
+                Some(Reply::Unknown | Reply::NotDone) | None => self.world.run_for(us(50_000))?,
+                Some(reply) => return Ok(reply),
+            }
+            ensure!(
+                self.world.now() < limit,
+                PROGRESS,
+                "{ask:?} keeps failing{}",
+                self.statuses()
+            );
+        }
+    }
+
+    /// New appends complete, readers catch up, and all that was acknowledged gets a position.
+    fn settle(&mut self, log: LogId) -> Result<(), Violation> {
+        let writer = self.world.writer(log, Via::Any);
+        let reader = self.world.reader(log, Via::Any, None);
+        let Reply::Appended(position) = self.insist(writer, &Ask::Append(16))? else {
+            return self.world.check_histories();
+        };
+        let mut readers = self.workload.readers(log);
+        readers.push(reader);
+        self.demand("the readers catch up", |world| {
+            readers
+                .iter()
+                .all(|reader| has_read(world, *reader, position + 1))
+        })?;
+        let limit = self.world.now() + PATIENCE;
+        while let Reply::Tail(tail) = self.insist(writer, &Ask::Tail)? {
+            self.demand("a reader keeps up", |world| has_read(world, reader, tail))?;
+            match self.world.history(log).check_settled(tail) {
+                Err(_) if self.world.now() < limit => self.world.run_for(us(200_000))?,
+                result => return result,
+            }
+        }
+        self.world.check_histories()
+    }
+
+    /// Every replica serves all that is kept.
+    fn audit(&mut self, log: LogId) -> Result<(), Violation> {
+        if self.rng.u8(..4) == 0 {
+            self.race(log)?;
+        }
+        let writer = self.world.writer(log, Via::Any);
+        let Reply::Tail(tail) = self.insist(writer, &Ask::Tail)? else {
+            return self.world.check_histories();
+        };
+        let holders = self
+            .world
+            .cluster
+            .nodes(|member| member.logs.contains(&log));
+        self.demand("every replica catches up", |world| {
+            let mut statuses = holders.iter().map(|node| world.replica_status(*node, log));
+            statuses.all(|status| {
+                status.is_some_and(|status| status.tail.0 >= tail && !status.recovering)
+            })
+        })?;
+        let readers: Vec<_> = holders
+            .iter()
+            .map(|node| self.world.reader(log, Via::Only(*node), None))
+            .collect();
+        self.demand("every replica serves the log", |world| {
+            readers.iter().all(|reader| has_read(world, *reader, tail))
+        })?;
+        readers
+            .into_iter()
+            .for_each(|reader| self.world.dismiss(reader, true));
+        Ok(())
+    }
+
+    /// Of eight conditional appends at the tail, one wins, unless a latecomer takes the position.
+    fn race(&mut self, log: LogId) -> Result<(), Violation> {
+        let racers: Vec<_> = (0..8).map(|_| self.world.writer(log, Via::Any)).collect();
+        let Reply::Tail(tail) = self.insist(racers[0], &Ask::Tail)? else {
+            return self.world.check_histories();
+        };
+        let ask = Ask::AppendAll {
+            sizes: vec![8],
+            expect: Some(tail),
+            epoch: None,
+        };
+        let calls: Vec<_> = racers
+            .iter()
+            .map(|racer| self.world.ask(*racer, ask.clone()))
+            .collect();
+        self.demand("the race ends", |world| {
+            calls.iter().all(|call| world.reply_to(*call).is_some())
+        })?;
+        let won = calls
+            .iter()
+            .filter(|call| self.world.reply_to(**call) == Some(Reply::Appended(tail)));
+        let winners = won.count();
+        ensure!(
+            winners <= 1,
+            "conditional appends",
+            "{winners} won the race for {tail}"
+        );
+        self.world.tally.add(Tally::Races, winners as u64);
+        Ok(())
+    }
+}
+
+fn heal(world: &mut World, node: NodeId) {
+    // A process that has been told of a failed flush is about to stop.
+    if world.nodes[node.index()].failed {
+        world.crash(node);
+    }
+    world.soothe(node);
+    let pace = world.pace(node);
+    *pace = Pace {
+        cold: pace.cold,
+        ..Pace::default()
+    };
+    world.start(node);
+}
+
+fn has_read(world: &World, reader: ClientId, upto: u64) -> bool {
+    world.is_gone(reader)
+        || world
+            .reader_position(reader)
+            .is_some_and(|next| next >= upto)
+}

@@ -1,0 +1,55 @@
+//! A deterministic simulator. `docs/testing.md` has the fault model and the checks.
+//!
+//! A [`World`] runs the real protocol, codec, storage and client code over a simulated network,
+//! disk and clock, while checkers watch the wire and the disks. A test scripts one by hand; [`run`]
+//! draws the cluster, the workload and the faults from a seed. Not part of the stable API.
+//!
+//! ```text
+//! seed ─ shape, workload, nemesis, finale ─ World ─┬─ node, run ─ disk, file     watch
+//!                                  a script ┘      ├─ net, tcp                   history
+//!                                                  └─ client ─ writer, reader
+//! ```
+
+mod client;
+mod disk;
+mod events;
+mod faults;
+mod file;
+mod finale;
+pub mod history;
+mod nemesis;
+mod net;
+mod node;
+mod reader;
+mod run;
+mod seed;
+mod shape;
+mod tally;
+mod tcp;
+#[cfg(test)]
+mod tests;
+mod trace;
+mod watch;
+mod workload;
+mod world;
+mod writer;
+
+pub use client::{ClientId, Via};
+pub use faults::Harm;
+pub use net::{Fate, Lan, Message, Packet, Weather};
+pub use node::Pace;
+pub use seed::{Report, run, run_all};
+pub use shape::Shape;
+pub use tally::{Tallies, Tally};
+pub use trace::Narrator;
+pub use watch::Cue;
+pub use world::World;
+pub use writer::{Ask, CallId};
+
+pub use crate::client::cursor::CursorLimits;
+pub use crate::client::session::SessionLimits;
+pub use crate::counters::Counter;
+pub use crate::protocol::{Cluster, Limits};
+pub use crate::storage::FileId;
+pub use crate::wire::message::{Control, Data};
+pub use crate::wire::{LogId, NodeId};

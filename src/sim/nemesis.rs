@@ -1,0 +1,431 @@
+//! Draws faults, and undoes each after a while.
+//!
+//! A seed enables only some kinds of fault, since a few kinds at a high rate reach states that all
+//! of them together do not. Flushed bytes are lost only at *fragile* nodes, which are a minority
+//! of each role: no design survives more.
+
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::events::{between, pick, us};
+use super::faults::Harm;
+use super::net::{Lan, Weather};
+use super::node::{Clock, Pace};
+use super::tally::Tally;
+use super::watch::Cue;
+use super::world::World;
+use crate::protocol::{Cluster, Time};
+use crate::wire::NodeId;
+
+type Fault = fn(&mut Nemesis, &mut World);
+
+/// Each kind of fault, with the percentage of seeds that have it.
+const FAULTS: &[(Fault, u8)] = &[
+    (Nemesis::crash, 60),
+    (Nemesis::crash_leader, 40),
+    (Nemesis::crash_many, 35),
+    (Nemesis::ambush, 60),
+    (Nemesis::pause, 30),
+    (Nemesis::drift, 20),
+    (Nemesis::storm, 50),
+    (Nemesis::partition, 50),
+    (Nemesis::cut_off_leader, 40),
+    (Nemesis::lose_lan, 30),
+    (Nemesis::break_connection, 40),
+    (Nemesis::slow_down, 25),
+    (Nemesis::hang_disk, 20),
+    (Nemesis::fail_flush, 20),
+    (Nemesis::fill_disks, 15),
+    (Nemesis::harm, 30),
+    (Nemesis::lose_disk, 20),
+    (Nemesis::init_by_mistake, 10),
+];
+
+enum Undo {
+    Start(NodeId),
+    Reconnect,
+    Calm,
+    Pace(NodeId),
+    FreeSpace(NodeId),
+}
+
+pub(super) struct Nemesis {
+    rng: Rng,
+    faults: Vec<Fault>,
+    /// The longest time between two faults.
+    spacing: Duration,
+    next_fault: Time,
+    undos: Vec<(Time, Undo)>,
+    climate: Weather,
+    pace: Pace,
+    fragile: Vec<NodeId>,
+}
+
+impl Nemesis {
+    pub fn new(world: &mut World, mut rng: Rng) -> Self {
+        let enabled = FAULTS
+            .iter()
+            .filter(|(_, percent)| rng.u8(..100) < *percent);
+        let faults = enabled.map(|(fault, _)| *fault).collect();
+        let pace = Pace {
+            reaction: between(us(2), us(200), &mut rng),
+            flush: between(us(50), us(8000), &mut rng),
+            hiccup: pick(&[0.0, 0.002, 0.02], &mut rng),
+            cold: pick(&[0.0, 0.02, 0.2], &mut rng),
+        };
+        let climate = draw_weather(&[0.0, 0.0, 0.0, 0.01, 0.04], &mut rng);
+        world.set_weather(climate.clone());
+        for node in world.node_ids() {
+            *world.pace(node) = pace;
+        }
+        Self {
+            faults,
+            spacing: pick(&[us(100_000), us(400_000), us(1_000_000)], &mut rng),
+            next_fault: Time(0) + between(us(1000), us(1_000_000), &mut rng),
+            undos: Vec::new(),
+            climate,
+            pace,
+            fragile: draw_fragile(world.cluster(), &mut rng),
+            rng,
+        }
+    }
+
+    /// When [`Nemesis::act`] next has something to do, unless a cue comes first.
+    pub fn due(&self) -> Time {
+        self.undos
+            .iter()
+            .map(|(at, _)| *at)
+            .fold(self.next_fault, Time::min)
+    }
+
+    pub fn act(&mut self, world: &mut World) {
+        if let Some(node) = world.take_cued() {
+            self.spring_ambush(world, node);
+        }
+        let now = world.now();
+        let due: Vec<_> = self.undos.extract_if(.., |(at, _)| *at <= now).collect();
+        for (_, undo) in due {
+            match undo {
+                Undo::Start(node) => world.start(node),
+                Undo::Reconnect => world.reconnect(),
+                Undo::Calm => world.set_weather(self.climate.clone()),
+                Undo::Pace(node) => *world.pace(node) = self.pace,
+                Undo::FreeSpace(node) => world.set_free_space(node, None),
+            }
+        }
+        if self.next_fault <= now {
+            self.next_fault = now + between(self.spacing / 8, self.spacing, &mut self.rng);
+            self.restart_stopped(world);
+            if let Some(fault) = self.rng.choice(&self.faults).copied() {
+                fault(self, world);
+            }
+        }
+    }
+
+    /// The operator attends to nodes that have stopped by themselves.
+    pub fn restart_stopped(&mut self, world: &mut World) {
+        for node in world.node_ids() {
+            if world.fatal(node).is_some() {
+                if world.nodes[node.index()].impostor {
+                    world.tally.bump(Tally::ImpostorsRefused);
+                    world.recover(node);
+                }
+                world.start(node);
+            }
+        }
+    }
+
+    fn span(&mut self) -> Duration {
+        let least = pick(&[us(1000), us(200_000)], &mut self.rng);
+        between(least, us(1_600_000), &mut self.rng)
+    }
+
+    fn later(&mut self, world: &World, undo: Undo) {
+        let span = self.span();
+        self.undos.push((world.now() + span, undo));
+    }
+
+    fn any(&mut self, world: &World) -> NodeId {
+        NodeId(self.rng.u16(..world.nodes.len() as u16))
+    }
+
+    fn some(&mut self, world: &World) -> Vec<NodeId> {
+        world
+            .node_ids()
+            .into_iter()
+            .filter(|_| self.rng.bool())
+            .collect()
+    }
+
+    fn leader(&mut self, world: &World) -> NodeId {
+        world.leader().unwrap_or_else(|| self.any(world))
+    }
+
+    fn knock_out(&mut self, world: &mut World, node: NodeId) {
+        if self.rng.u8(..3) == 0 {
+            world.crash(node)
+        } else {
+            world.cut_power(node)
+        }
+        self.later(world, Undo::Start(node));
+    }
+
+    fn crash(&mut self, world: &mut World) {
+        let node = self.any(world);
+        self.knock_out(world, node);
+    }
+
+    fn crash_leader(&mut self, world: &mut World) {
+        let node = self.leader(world);
+        self.knock_out(world, node);
+    }
+
+    fn crash_many(&mut self, world: &mut World) {
+        let nodes = if self.rng.bool() {
+            world.node_ids()
+        } else {
+            self.some(world)
+        };
+        for node in nodes {
+            self.knock_out(world, node);
+        }
+    }
+
+    fn ambush(&mut self, world: &mut World) {
+        world.await_cue(pick(Cue::ALL, &mut self.rng));
+    }
+
+    /// Strikes at the moment that a node has committed itself to something.
+    fn spring_ambush(&mut self, world: &mut World, node: NodeId) {
+        world.tally.bump(Tally::Ambushes);
+        match self.rng.u8(..6) {
+            0 => self.crash_many(world),
+            1 => {
+                world.isolate(&[node]);
+                self.later(world, Undo::Reconnect);
+            }
+            2 => {
+                // What a crash leaves in the cache is lost to a power cut after the restart.
+                world.crash(node);
+                world.start(node);
+                self.ambush(world);
+            }
+            _ => self.knock_out(world, node),
+        }
+    }
+
+    fn pause(&mut self, world: &mut World) {
+        let node = if self.rng.bool() {
+            self.leader(world)
+        } else {
+            self.any(world)
+        };
+        world.pause(node, self.span());
+    }
+
+    fn drift(&mut self, world: &mut World) {
+        let rate = self.rng.u64(Clock::TRUE_RATE / 4..Clock::TRUE_RATE * 2);
+        world.set_clock_rate(self.any(world), rate);
+    }
+
+    fn storm(&mut self, world: &mut World) {
+        world.set_weather(draw_weather(&[0.0, 0.05, 0.2, 0.4], &mut self.rng));
+        self.later(world, Undo::Calm);
+    }
+
+    fn lans(&mut self) -> &'static [Lan] {
+        pick(
+            &[
+                &[Lan::Data][..],
+                &[Lan::Control],
+                &[Lan::Data, Lan::Control],
+            ],
+            &mut self.rng,
+        )
+    }
+
+    /// Cuts one way or both between two sets of nodes.
+    fn sever(&mut self, world: &mut World, near: &[NodeId], far: &[NodeId]) {
+        let ways = self.rng.u8(..4);
+        for &lan in self.lans() {
+            if ways != 0 {
+                world.cut(lan, near, far);
+            }
+            if ways != 1 {
+                world.cut(lan, far, near);
+            }
+        }
+        world.tally.bump(Tally::Partitions);
+        self.later(world, Undo::Reconnect);
+    }
+
+    /// Nodes on neither side reach both, so the partition may be partial.
+    fn partition(&mut self, world: &mut World) {
+        let near = self.some(world);
+        let mut far = if self.rng.bool() {
+            world.node_ids()
+        } else {
+            self.some(world)
+        };
+        far.retain(|node| !near.contains(node));
+        self.sever(world, &near, &far);
+    }
+
+    fn cut_off_leader(&mut self, world: &mut World) {
+        let leader = self.leader(world);
+        let far = if self.rng.bool() {
+            world.node_ids()
+        } else {
+            self.some(world)
+        };
+        self.sever(world, &[leader], &far);
+    }
+
+    fn lose_lan(&mut self, world: &mut World) {
+        let nodes = if self.rng.u8(..4) == 0 {
+            world.node_ids()
+        } else {
+            vec![self.any(world)]
+        };
+        if world.cluster.multicast && self.rng.bool() {
+            let lan = self.lans()[0];
+            nodes.iter().for_each(|node| world.deafen(lan, *node));
+            self.later(world, Undo::Reconnect);
+        } else {
+            self.sever(world, &nodes, &world.node_ids());
+        }
+    }
+
+    fn break_connection(&mut self, world: &mut World) {
+        let open: Vec<_> = world
+            .clients
+            .iter()
+            .filter_map(|client| client.connection)
+            .collect();
+        for conn in open {
+            match self.rng.u8(..4) {
+                0 => world.reset(conn),
+                1 => world.stall(conn, self.span() * 2),
+                _ => continue,
+            }
+            world.tally.bump(Tally::ConnectionsBroken);
+        }
+    }
+
+    fn slow_down(&mut self, world: &mut World) {
+        let node = self.any(world);
+        world.pace(node).flush = between(us(5000), us(200_000), &mut self.rng);
+        world.pace(node).reaction = between(us(10), us(10_000), &mut self.rng);
+        self.later(world, Undo::Pace(node));
+    }
+
+    fn hang_disk(&mut self, world: &mut World) {
+        let node = if self.rng.bool() {
+            self.leader(world)
+        } else {
+            self.any(world)
+        };
+        world.hang_disk(node, self.span() * 2);
+    }
+
+    fn fail_flush(&mut self, world: &mut World) {
+        world.fail_flush(self.any(world));
+    }
+
+    fn fill_disks(&mut self, world: &mut World) {
+        let nodes = if self.rng.bool() {
+            world.node_ids()
+        } else {
+            vec![self.any(world)]
+        };
+        let segment = world.cluster.limits.geometry.segment_bytes as usize;
+        for node in nodes {
+            let free = if self.rng.bool() {
+                0
+            } else {
+                self.rng.usize(..2 * segment)
+            };
+            world.set_free_space(node, Some(free));
+            self.later(world, Undo::FreeSpace(node));
+        }
+    }
+
+    fn harm(&mut self, world: &mut World) {
+        let Some(&node) = self.rng.choice(&self.fragile) else {
+            return;
+        };
+        let harms = [
+            Harm::FlipBit,
+            Harm::FlipBit,
+            Harm::ZeroSector,
+            Harm::Scramble,
+            Harm::Truncate,
+            Harm::Remove,
+        ];
+        for _ in 0..self.rng.u8(1..=3) {
+            let cores = &world.nodes[node.index()].cores;
+            let (log, harm) = (
+                cores[self.rng.usize(..cores.len())].log,
+                pick(&harms, &mut self.rng),
+            );
+            // A running node has its files mapped: only their content can change under it.
+            if world.is_up(node)
+                && (matches!(harm, Harm::Truncate | Harm::Remove) || self.rng.bool())
+            {
+                self.knock_out(world, node);
+            }
+            if let Some(file) = self.rng.choice(world.files(node, log)) {
+                world.harm(node, log, file, harm);
+            }
+        }
+    }
+
+    fn lose_disk(&mut self, world: &mut World) {
+        if let Some(&node) = self.rng.choice(&self.fragile) {
+            world.recover(node);
+            self.later(world, Undo::Start(node));
+        }
+    }
+
+    /// Only peers that remember the old disk can tell, so all of them must, and go on doing so.
+    fn init_by_mistake(&mut self, world: &mut World) {
+        if let [node] = self.fragile[..]
+            && world.is_known_to_all(node)
+        {
+            world.init_again(node);
+            self.later(world, Undo::Start(node));
+        }
+    }
+}
+
+fn draw_weather(chances: &[f64], rng: &mut Rng) -> Weather {
+    Weather {
+        delay: between(us(20), us(4000), rng),
+        reorder: pick(chances, rng) * 2.0,
+        straggle: pick(chances, rng) / 4.0,
+        loss: pick(chances, rng),
+        loss_for_all: pick(chances, rng) / 2.0,
+        duplicate: pick(chances, rng),
+        corrupt: pick(chances, rng) / 4.0,
+    }
+}
+
+/// Some nodes, without which each role still has a majority.
+fn draw_fragile(cluster: &Cluster, rng: &mut Rng) -> Vec<NodeId> {
+    let minority = |count: usize| (count - 1) / 2;
+    let mut disseminators = minority(cluster.nodes(|member| member.disseminator).len());
+    let mut sequencers = minority(cluster.nodes(|member| member.sequencer).len());
+    let mut nodes = cluster.nodes(|_| true);
+    rng.shuffle(&mut nodes);
+    nodes.retain(|node| {
+        let member = cluster.member(*node);
+        let left = disseminators
+            .checked_sub(member.disseminator.into())
+            .zip(sequencers.checked_sub(member.sequencer.into()));
+        (disseminators, sequencers) = left.unwrap_or((disseminators, sequencers));
+        left.is_some()
+    });
+    nodes.truncate(if rng.bool() { 1 } else { usize::MAX });
+    nodes
+}

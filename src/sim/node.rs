@@ -1,0 +1,312 @@
+//! A simulated node: its directories, its clock, and the cores of its process while it runs.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::task::{Wake, Waker};
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use super::disk::{AMPLE, Directory, Mount, Space};
+use super::events::us;
+use crate::counters::{Counter, Counters};
+use crate::protocol::{self, ConnId, Fatal, Ordering, Replica, Setup, Time, Transmit};
+use crate::storage;
+use crate::wire::{LogId, NodeId};
+
+/// How the story calls a core.
+pub fn name(node: NodeId, log: Option<LogId>) -> String {
+    log.map_or(format!("n{}", node.0), |log| {
+        format!("n{}/{}", node.0, log.0)
+    })
+}
+
+/// The code under test.
+pub enum Machine {
+    Ordering(Box<Ordering>),
+    Replica(Box<Replica>),
+}
+
+macro_rules! either {
+    ($machine:expr, $core:ident => $call:expr) => {
+        match $machine {
+            Machine::Ordering($core) => $call,
+            Machine::Replica($core) => $call,
+        }
+    };
+}
+
+impl Machine {
+    pub fn handle_datagram(&mut self, now: Time, bytes: &[u8]) {
+        either!(self, core => core.handle_datagram(now, bytes));
+    }
+
+    pub fn poll(&mut self, now: Time) -> Result<bool, Fatal> {
+        either!(self, core => core.poll(now))
+    }
+
+    pub fn pop_transmit(&mut self) -> Option<Transmit> {
+        either!(self, core => core.pop_transmit())
+    }
+
+    pub fn deadline(&self) -> Time {
+        either!(self, core => core.deadline())
+    }
+
+    pub fn counters(&self) -> &Counters {
+        either!(self, core => core.counters())
+    }
+
+    pub fn footprint(&self) -> Vec<(&'static str, usize)> {
+        either!(self, core => core.footprint())
+    }
+}
+
+/// Rung by a push to one of the core's queues.
+#[derive(Default)]
+pub struct Bell(AtomicBool);
+
+impl Bell {
+    pub fn take(&self) -> bool {
+        self.0.load(Relaxed) && self.0.swap(false, Relaxed)
+    }
+}
+
+impl Wake for Bell {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+pub struct Core {
+    pub log: Option<LogId>,
+    pub directory: Rc<RefCell<Directory>>,
+    pub machine: Option<Machine>,
+    pub bell: Arc<Bell>,
+    /// The socket's buffer.
+    pub inbox: VecDeque<Rc<[u8]>>,
+    pub connections: VecDeque<ConnId>,
+    /// The times of the `Run` and the `Timer` event that count. Others are stale.
+    pub run_at: Time,
+    pub timer_at: Time,
+    /// When the machine last asked to be polled.
+    pub deadline: Time,
+    /// How many polls in a row have asked for another, with nothing going in or out.
+    pub spins: u32,
+}
+
+impl Core {
+    pub fn replica(&mut self) -> Option<&mut Replica> {
+        match &mut self.machine {
+            Some(Machine::Replica(replica)) => Some(replica),
+            _ => None,
+        }
+    }
+}
+
+/// A monotonic clock with its own start and speed.
+#[derive(Clone, Copy)]
+pub struct Clock {
+    /// A world time, and what this clock showed then.
+    anchor: (Time, Time),
+    /// Its nanoseconds in 1,024 of the world's.
+    rate: u64,
+}
+
+impl Clock {
+    pub const TRUE_RATE: u64 = 1024;
+
+    pub fn read(&self, now: Time) -> Time {
+        Time(self.anchor.1.0 + (now.0 - self.anchor.0.0) * self.rate / Self::TRUE_RATE)
+    }
+
+    /// The world time by which it shows `local`.
+    pub fn when(&self, local: Time) -> Time {
+        let span = local
+            .0
+            .saturating_sub(self.anchor.1.0)
+            .checked_mul(Self::TRUE_RATE);
+        span.map_or(Time::NEVER, |span| {
+            Time(self.anchor.0.0 + span.div_ceil(self.rate))
+        })
+    }
+
+    pub fn set_rate(&mut self, now: Time, rate: u64) {
+        *self = Self {
+            anchor: (now, self.read(now)),
+            rate,
+        };
+    }
+}
+
+/// How fast a node works.
+#[derive(Clone, Copy, Debug)]
+pub struct Pace {
+    /// The typical time until a core attends to its input.
+    pub reaction: Duration,
+    /// The typical time of a disk operation.
+    pub flush: Duration,
+    /// The chance that a core or a flush takes very much longer.
+    pub hiccup: f64,
+    /// The chance that a view finds its pages cold.
+    pub cold: f64,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self {
+            reaction: us(10),
+            flush: us(500),
+            hiccup: 0.0,
+            cold: 0.0,
+        }
+    }
+}
+
+pub struct Node {
+    pub setup: Setup,
+    pub cores: Vec<Core>,
+    pub space: Space,
+    pub clock: Clock,
+    pub pace: Pace,
+    /// How many of its processes have ended.
+    pub life: u32,
+    pub paused_until: Time,
+    pub disk_hung_until: Time,
+    /// The next disk operation ends in an error.
+    pub failing: bool,
+    /// One has, so the process must stop.
+    pub failed: bool,
+    /// Flushed bytes have been taken from it.
+    pub harmed: bool,
+    /// Its directory was made anew by `init`, so its peers must refuse it.
+    pub impostor: bool,
+    /// Why its last process stopped by itself.
+    pub fatal: Option<Fatal>,
+    /// What its earlier processes counted.
+    past: Counters,
+}
+
+impl Node {
+    /// A node with empty directories.
+    pub fn new(setup: Setup, rng: &mut Rng) -> Self {
+        let space = Rc::new(Cell::new(AMPLE));
+        let logs = setup
+            .cluster
+            .member(setup.me)
+            .logs
+            .iter()
+            .copied()
+            .map(Some);
+        let cores = [None].into_iter().chain(logs).map(|log| Core {
+            log,
+            directory: Rc::new(RefCell::new(Directory::new(space.clone(), rng.u64(..)))),
+            machine: None,
+            bell: Arc::default(),
+            inbox: VecDeque::new(),
+            connections: VecDeque::new(),
+            run_at: Time::NEVER,
+            timer_at: Time::NEVER,
+            deadline: Time::NEVER,
+            spins: 0,
+        });
+        Self {
+            cores: cores.collect(),
+            setup,
+            space,
+            clock: Clock {
+                anchor: (Time(0), Time(0)),
+                rate: Clock::TRUE_RATE,
+            },
+            pace: Pace::default(),
+            life: 0,
+            paused_until: Time(0),
+            disk_hung_until: Time(0),
+            failing: false,
+            failed: false,
+            harmed: false,
+            impostor: false,
+            fatal: None,
+            past: Counters::default(),
+        }
+    }
+
+    pub fn is_up(&self) -> bool {
+        self.cores[0].machine.is_some()
+    }
+
+    /// Does what `init` does.
+    pub fn init(&mut self) {
+        let geometry = &self.setup.cluster.limits.geometry;
+        for core in &self.cores {
+            for (name, content, len) in storage::initial_files(self.setup.owner(core.log), geometry)
+            {
+                core.directory
+                    .borrow_mut()
+                    .create(name, &content, len as usize);
+            }
+        }
+    }
+
+    /// Starts a process, whose clock starts anywhere.
+    pub fn open(&mut self, now: Time, rng: &mut Rng) -> Result<(), Fatal> {
+        self.clock.anchor = (now, Time(if rng.bool() { 0 } else { rng.u64(..1 << 50) }));
+        (self.fatal, self.failed, self.paused_until) = (None, false, now);
+        let (setup, now) = (&self.setup, self.clock.read(now));
+        let (ordering, replicas) = self
+            .cores
+            .split_first_mut()
+            .expect("it has an ordering core");
+        let mut links = Vec::new();
+        for core in replicas {
+            let wakers = [&core.bell, &ordering.bell].map(|bell| Waker::from(bell.clone()));
+            let (log, items) = (
+                core.log.expect("it is a replica"),
+                setup.cluster.limits.queue_items,
+            );
+            let (near, far) = protocol::link(log, items, &wakers[0], &wakers[1]);
+            links.push(far);
+            core.directory.borrow_mut().cold = self.pace.cold;
+            let disk = Box::new(Mount(core.directory.clone()));
+            let replica = Replica::open(setup, near, disk, rng.u64(..), now)?;
+            core.machine = Some(Machine::Replica(Box::new(replica)));
+        }
+        let disk = Box::new(Mount(ordering.directory.clone()));
+        let machine = Ordering::open(setup, links, disk, rng.u64(..), now)?;
+        ordering.machine = Some(Machine::Ordering(Box::new(machine)));
+        Ok(())
+    }
+
+    /// Ends the process, and returns the connections that it had.
+    pub fn close(&mut self) -> Vec<ConnId> {
+        self.past = self.counters();
+        self.life += 1;
+        let mut connections = Vec::new();
+        for core in &mut self.cores {
+            core.machine = None;
+            core.inbox.clear();
+            (core.run_at, core.timer_at, core.spins) = (Time::NEVER, Time::NEVER, 0);
+            core.directory.borrow_mut().crash();
+            connections.extend(core.connections.drain(..));
+        }
+        connections
+    }
+
+    /// What all its cores have counted, in all its processes.
+    pub fn counters(&self) -> Counters {
+        let mut sum = self.past.clone();
+        for machine in self.cores.iter().filter_map(|core| core.machine.as_ref()) {
+            for &(counter, ..) in Counter::ALL {
+                sum.add(counter, machine.counters().get(counter));
+            }
+        }
+        sum
+    }
+}

@@ -1,0 +1,159 @@
+//! Clusters to simulate: of a given shape for scripts, or drawn from a seed.
+
+use fastrand::Rng;
+
+use super::events::pick;
+use crate::protocol::{Cluster, Limits, LogSpec, Member};
+use crate::storage::Geometry;
+use crate::wire::LogId;
+
+/// How many nodes have which roles. Disseminators get the first ids, and the first of them are the
+/// co-located sequencers. Dedicated sequencers follow, and then learners.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    /// How many disseminators.
+    pub disseminators: usize,
+    /// How many of them are sequencers too.
+    pub colocated: usize,
+    /// How many nodes are only sequencers.
+    pub dedicated: usize,
+    /// How many nodes are only learners.
+    pub learners: usize,
+    /// How many logs.
+    pub logs: usize,
+    /// Whether there are multicast groups.
+    pub multicast: bool,
+}
+
+impl Default for Shape {
+    /// Three nodes with both roles, one log, unicast.
+    fn default() -> Self {
+        Self {
+            disseminators: 3,
+            colocated: 3,
+            dedicated: 0,
+            learners: 0,
+            logs: 1,
+            multicast: false,
+        }
+    }
+}
+
+impl Shape {
+    /// The cluster, with the default limits but small batches and files.
+    pub fn cluster(self) -> Cluster {
+        let voters = self.disseminators + self.dedicated;
+        let members = (0..voters + self.learners).map(|index| {
+            let dedicated = (self.disseminators..voters).contains(&index);
+            Member {
+                name: format!("n{index}"),
+                disseminator: index < self.disseminators,
+                sequencer: index < self.colocated || dedicated,
+                logs: (0..self.logs as u16)
+                    .filter(|_| !dedicated)
+                    .map(LogId)
+                    .collect(),
+            }
+        });
+        let logs = (0..self.logs).map(|index| LogSpec {
+            name: format!("log{index}"),
+            retain: None,
+        });
+        let geometry = Geometry {
+            segment_bytes: 128 << 10,
+            index_pages: 8,
+            cached_pages: 16,
+            checkpoint_bytes: 8 << 10,
+            journal_bytes: 64 << 10,
+            zero_ahead_bytes: 0,
+        };
+        Cluster {
+            name: "sim".into(),
+            members: members.collect(),
+            logs: logs.collect(),
+            multicast: self.multicast,
+            limits: Limits {
+                batch_bytes: 8 << 10,
+                geometry,
+                ..Limits::default()
+            },
+        }
+    }
+}
+
+/// The most bytes that the workload puts in one request.
+pub(super) fn largest_request(limits: &Limits) -> usize {
+    limits.geometry.segment_bytes as usize / 16 - 128
+}
+
+pub(super) fn draw_cluster(rng: &mut Rng) -> Cluster {
+    let disseminators = pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5, 5, 5, 0], rng);
+    let disseminators = if disseminators == 0 {
+        rng.usize(6..=9)
+    } else {
+        disseminators
+    };
+    let sequencers = pick(&[1, 3, 3, 3, 3, 5], rng);
+    let most = sequencers.min(disseminators);
+    let colocated = pick(&[0, rng.usize(..=most), most, most], rng);
+    let shape = Shape {
+        disseminators,
+        colocated,
+        dedicated: sequencers - colocated,
+        learners: pick(&[0, 0, 0, 1, 1, 2], rng),
+        logs: pick(&[1, 1, 1, 1, 2, 2, 3], rng),
+        multicast: rng.bool(),
+    };
+    let mut cluster = shape.cluster();
+    cluster.limits = draw_limits(rng);
+    rng.shuffle(&mut cluster.members);
+    for (index, member) in cluster.members.iter_mut().enumerate() {
+        member.name = format!("n{index}");
+        if !member.disseminator && !member.logs.is_empty() {
+            rng.shuffle(&mut member.logs);
+            member.logs.truncate(rng.usize(1..=shape.logs));
+            member.logs.sort();
+        }
+    }
+    for log in &mut cluster.logs {
+        let segment = cluster.limits.geometry.segment_bytes;
+        log.retain = (rng.u8(..6) == 0).then(|| rng.u64(segment / 2..4 * segment));
+    }
+    cluster
+}
+
+/// Each limit is either roomy, or so small that it is hit all the time.
+fn draw_limits(rng: &mut Rng) -> Limits {
+    let segment: usize = pick(&[8 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10], rng);
+    let batch = segment / 8;
+    let window_min = pick(&[2, 4, 32], rng);
+    Limits {
+        datagram_bytes: pick(&[256, 300, 512, 1472], rng),
+        batch_bytes: pick(&[64, batch / 8, batch / 2], rng),
+        backlog_bytes: batch * pick(&[1, 8, 256], rng),
+        backlog_batches: pick(&[1, 2, 8, 256], rng),
+        window_min,
+        window_max: window_min * pick(&[1, 4, 32], rng),
+        assembly_bytes: batch * pick(&[2, 8, 256], rng),
+        assembly_batches: pick(&[4, 16, 4096], rng),
+        held_batches: pick(&[8, 64, 4096], rng),
+        unflushed_bytes: batch * pick(&[1, 4, 256], rng),
+        cache_bytes: batch * pick(&[0, 2, 256], rng),
+        lag_batches: pick(&[8, 64, 4096], rng),
+        read_bytes: pick(&[64, batch, 1 << 20], rng),
+        scrub_rate: pick(&[0, 32 << 10, 256 << 10], rng),
+        sessions: pick(&[2, 4, 4096, 4096], rng),
+        session_window: pick(&[1, 2, 8, 64], rng),
+        instances: pick(&[4, 8, 64, 16 << 10], rng),
+        pipeline: pick(&[1, 2, 4, 8], rng),
+        queue_items: pick(&[4, 8, 32, 256], rng),
+        geometry: Geometry {
+            segment_bytes: segment as u64,
+            index_pages: pick(&[1, 2, 8], rng),
+            cached_pages: pick(&[8, 32], rng),
+            checkpoint_bytes: pick(&[1 << 10, 16 << 10], rng),
+            journal_bytes: pick(&[8 << 10, 16 << 10, 64 << 10], rng),
+            zero_ahead_bytes: pick(&[0, 0, 2 << 10], rng),
+        },
+    }
+}

@@ -1,0 +1,83 @@
+//! What the simulator itself counts, beside the product's counters.
+
+use std::collections::BTreeMap;
+
+use crate::counters::{Counter, Counters};
+
+macro_rules! tallies {
+    ($($variant:ident $name:literal $help:literal;)*) => {
+        /// Something that the world did or saw.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Tally {
+            $(#[doc = $help] $variant,)*
+        }
+
+        const NAMES: &[&str] = &[$($name,)*];
+    };
+}
+
+tallies! {
+    Events "events" "Events handled.";
+    DatagramsLost "datagrams_lost" "Datagrams lost at random.";
+    Partitions "partitions" "Partitions of any shape.";
+    Pauses "pauses" "Pauses of a process.";
+    Crashes "crashes" "Process crashes.";
+    PowerCuts "power_cuts" "Power cuts of a node.";
+    Ambushes "ambushes" "Faults timed by a message or a write.";
+    ColdViews "cold_views" "Views that had to wait for the disk.";
+    FailedFlushes "failed_flushes" "Disk operations that ended in an error.";
+    HungDisks "hung_disks" "Times that a disk stopped answering.";
+    FullDisks "full_disks" "Times that a disk was filled.";
+    SegmentsHarmed "segments_harmed" "Segments rotted, cut short or removed.";
+    IndexesHarmed "indexes_harmed" "Index files likewise.";
+    BasesHarmed "bases_harmed" "Bases likewise.";
+    CheckpointsHarmed "checkpoints_harmed" "Checkpoints likewise.";
+    JournalsHarmed "journals_harmed" "Journals likewise.";
+    DisksLost "disks_lost" "Directories lost and recovered.";
+    ImpostorsRefused "impostors_refused" "Nodes that stopped after a mistaken init.";
+    ConnectionsBroken "connections_broken" "Client connections reset or stalled.";
+    ClientsVanished "clients_vanished" "Clients that went away with requests open.";
+    RequestsBlocked "requests_blocked" "Times that a replica had no room for a request.";
+    RetriesInTwoBatches "retries_in_two_batches" "Requests found in a further batch.";
+    Acknowledged "acknowledged" "Acknowledgements checked against the disks.";
+    Conflicts "conflicts" "Conditional appends that failed.";
+    FencedOut "fenced_out" "Appends of a writer whose epoch was over.";
+    UnknownOutcomes "unknown_outcomes" "Calls that ended with an unknown outcome.";
+    Races "races" "Races of eight conditional appends with exactly one winner.";
+    RecordsRead "records_read" "Records that readers got.";
+    ReadsTrimmed "reads_trimmed" "Readers that ended below the trim point.";
+    ReaderFailovers "reader_failovers" "Times that a reader went on at another node.";
+}
+
+/// A value for each [`Tally`].
+#[derive(Clone, Debug)]
+pub struct Tallies([u64; NAMES.len()]);
+
+impl Default for Tallies {
+    fn default() -> Self {
+        Self([0; NAMES.len()])
+    }
+}
+
+impl Tallies {
+    /// The count so far.
+    pub fn get(&self, tally: Tally) -> u64 {
+        self.0[tally as usize]
+    }
+
+    pub(super) fn add(&mut self, tally: Tally, count: u64) {
+        self.0[tally as usize] += count;
+    }
+
+    pub(super) fn bump(&mut self, tally: Tally) {
+        self.add(tally, 1);
+    }
+
+    /// These counts and the product's, by name.
+    pub(super) fn with(&self, counters: &Counters) -> BTreeMap<&'static str, u64> {
+        let product = Counter::ALL
+            .iter()
+            .map(|&(counter, name, _)| (name, counters.get(counter)));
+        NAMES.iter().copied().zip(self.0).chain(product).collect()
+    }
+}
