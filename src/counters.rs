@@ -54,6 +54,7 @@ counters! {
     DropOtherCluster "drop_other_cluster" "Datagrams dropped as another cluster's.";
     DropOtherLayout "drop_other_layout" "Datagrams dropped because the cluster files disagree.";
     DropUntrusted "drop_untrusted" "Datagrams dropped for their sender's disk id.";
+    DropUnconfirmed "drop_unconfirmed" "Datagrams dropped on LAN 1 because LAN 2 has not confirmed their sender's disk id.";
     DropNoRoom "drop_no_room" "Fragments dropped for lack of memory or disk.";
     DropQueueFull "drop_queue_full" "Notes dropped because a queue between cores was full.";
     ClientsRefused "clients_refused" "Client connections ended by the protocol.";

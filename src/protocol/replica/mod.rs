@@ -144,7 +144,7 @@ impl Replica {
             messages,
         } = self.gate.admit(bytes, &mut self.counters)?;
         if self.trusted[sender.node.index()] != Some(sender.disk) {
-            self.counters.bump(Counter::DropUntrusted);
+            self.counters.bump(Counter::DropUnconfirmed);
             return None;
         }
         if let Some(fragment) = fragment {
