@@ -92,7 +92,11 @@ fn a_directory_is_never_overwritten_or_used_for_another_purpose() {
     cluster.copy_file("swapped.toml", |text| {
         text.replace("dir = \"b\"", "dir = \"a\"")
     });
-    assert_refused(&cluster, "serve --node b --config swapped.toml", "node a");
+    assert_refused(
+        &cluster,
+        "serve --node b --config swapped.toml",
+        "belongs to node \"a\"",
+    );
     cluster.copy_file("other.toml", |text| {
         text.replace("cluster = \"", "cluster = \"other-")
     });
@@ -113,21 +117,17 @@ fn a_directory_is_never_overwritten_or_used_for_another_purpose() {
 }
 
 #[test]
-fn a_client_with_another_cluster_file_is_refused() {
+fn a_client_of_another_cluster_is_refused() {
     let cluster = Cluster::start(2);
     cluster.copy_file("other.toml", |text| {
         text.replace("cluster = \"", "cluster = \"other-")
     });
-    cluster.copy_file("names.toml", |text| {
-        text.replace("name = \"b\"", "name = \"x\"")
-    });
-    cluster.copy_file("roles.toml", |text| text.replacen(", \"sequencer\"", "", 1));
-    for file in ["other.toml", "names.toml", "roles.toml"] {
-        let append = cluster
-            .htp(&format!("append --config {file} --timeout 3s"))
-            .feed("stray\n");
-        append.exits(1, &["cluster", "from 1 on: not written"]);
-    }
+    let append = cluster.htp("append --config other.toml").feed("stray\n");
+    append.exits(1, &[cluster.config().cluster(), "from 1 on: not written"]);
+    cluster
+        .htp("read --config other.toml")
+        .run()
+        .exits(1, &[cluster.config().cluster()]);
     cluster
         .htp("status --config other.toml")
         .run()
@@ -135,20 +135,20 @@ fn a_client_with_another_cluster_file_is_refused() {
     assert_eq!(cluster.htp("tail").run().ok(), "0\n");
 }
 
-#[test]
-fn a_node_of_another_cluster_at_a_known_address_gets_no_records() {
+/// Puts a node with a changed cluster file at the addresses of node c.
+fn assert_stray_node_is_kept_out(from: &str, to: &str, cause: &str) {
     let mut cluster = Cluster::start(3);
     cluster.kill("c");
     cluster.copy_file("other.toml", |text| {
-        text.replace("cluster = \"", "cluster = \"other-")
+        text.replacen(from, to, 1)
             .replace("dir = \"c\"", "dir = \"stray\"")
     });
     cluster.htp("init --node c --config other.toml").run().ok();
     let stray = cluster.htp("serve --node c --config other.toml").spawn();
     wait_until("the stray node to name the cause", || {
-        stray.stderr().contains("cluster")
+        stray.stderr().contains(cause)
     });
-    assert_eq!(cluster.htp("append").feed("ours\n").ok(), "0\n");
+    assert_eq!(cluster.htp("append --node a").feed("ours\n").ok(), "0\n");
     assert_eq!(
         cluster
             .htp("read --node c --stale --config other.toml")
@@ -156,6 +156,17 @@ fn a_node_of_another_cluster_at_a_known_address_gets_no_records() {
             .ok(),
         ""
     );
+}
+
+#[test]
+fn a_node_of_another_cluster_is_kept_out() {
+    assert_stray_node_is_kept_out("cluster = \"", "cluster = \"other-", "another cluster");
+}
+
+#[test]
+fn a_node_that_disagrees_on_names_or_roles_is_kept_out() {
+    assert_stray_node_is_kept_out("name = \"b\"", "name = \"b2\"", "disagrees on nodes");
+    assert_stray_node_is_kept_out(", \"sequencer\"", "", "disagrees on nodes, roles");
 }
 
 #[test]

@@ -34,7 +34,7 @@ pub fn run(config: &Config, args: &ReadArgs) -> Result<()> {
             "node {node} keeps no copy of the log {name}; choose another"
         )));
     }
-    let log = locate::open_log(config, &args.client, None)?;
+    let log = locate::open_log(config, &args.client, first_choice(config, args))?;
     let end = end(config, name, &log, args)?;
     if let (Some(from), Some(end)) = (args.from, end)
         && from > end.0
@@ -56,6 +56,14 @@ pub fn run(config: &Config, args: &ReadArgs) -> Result<()> {
     let copied = copy(&mut reader, end, args, &mut printer);
     printer.flush()?;
     copied
+}
+
+/// The node to ask both for the tail and for the records. Having told the tail, it has applied
+/// every earlier trim, and will not start at records that are gone elsewhere.
+fn first_choice<'a>(config: &'a Config, args: &'a ReadArgs) -> Option<&'a str> {
+    let nodes = config.nodes().iter().filter(|node| node.is_disseminator());
+    let any = || fastrand::choice(Vec::from_iter(nodes)).map(|node| node.name.as_str());
+    args.node.as_deref().or_else(any)
 }
 
 /// The position to stop at, if any.
