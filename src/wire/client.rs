@@ -35,9 +35,9 @@ pub enum ToNode {
     Ping,
     /// A request, and an append's records. Answered by [`ToClient::Outcome`], in order.
     Request(Request, #[serde(skip)] Bytes),
-    /// Asks for records from a position, or from the first that is kept. Answered within about
-    /// half a second, by any number of [`ToClient::Records`] and then one [`ToClient::ReadEnd`].
-    /// A connection has one read open at a time.
+    /// Asks for records from a position. Answered within about half a second, by any number of
+    /// [`ToClient::Records`] and then one [`ToClient::ReadEnd`]. Without a position, the answer is
+    /// only [`ReadEnd::More`] with the first that is kept. A connection has one read open at a time.
     Read(Option<Position>),
 }
 

@@ -48,7 +48,12 @@ impl Replica {
     pub(super) fn serve_reads(&mut self, now: Time) {
         let mut reads = std::mem::take(&mut self.clients.reads);
         reads.retain(|&conn, read| {
-            let position = read.from.unwrap_or(self.first_kept());
+            let Some(position) = read.from else {
+                // No records yet: their batch may begin with some that are trimmed.
+                let start = ReadEnd::More(self.first_kept());
+                self.clients.send(conn, ToClient::ReadEnd(start));
+                return false;
+            };
             let end = match self.read(now, conn, position) {
                 Ok(end) => end,
                 Err(_) if now < read.until => return true,
