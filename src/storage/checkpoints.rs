@@ -147,10 +147,11 @@ impl Writer {
                 .push_back(Job::Write(run.file, run.offset, run.pages));
         }
         let bytes = encode(self.owner, header, state);
+        let len = self.geometry.checkpoint_bytes.max(bytes.len() as u64);
         for (file, doubtful) in &mut self.copies {
-            if std::mem::take(doubtful) {
-                self.jobs
-                    .push_back(Job::Allocate(*file, self.geometry.checkpoint_bytes));
+            // A lack of space must show in an allocation, which can wait, and not in a write.
+            if std::mem::take(doubtful) || len > self.geometry.checkpoint_bytes {
+                self.jobs.push_back(Job::Allocate(*file, len));
             }
             self.jobs
                 .push_back(Job::Write(*file, 0, vec![bytes.clone()]));

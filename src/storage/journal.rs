@@ -5,6 +5,7 @@
 //! When a file is full, the other one starts a new *epoch* with a snapshot as its first group; the
 //! old file's first page is then wiped, so that the loss of the new one cannot turn back time.
 
+use std::io::ErrorKind;
 use std::marker::PhantomData;
 
 use bytes::{Bytes, BytesMut};
@@ -175,6 +176,8 @@ impl Contents {
 enum Stage {
     Idle,
     Allocating,
+    /// The allocation found no space, and waits for [`Journal::retry_space`].
+    Stalled,
     Snapshotting,
     Wiping,
     Appending,
@@ -288,17 +291,19 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
 
     /// Moves a write on, and tells whether that has completed a flush.
     pub fn reap(&mut self) -> Result<bool, StorageError> {
-        if self.stage == Stage::Idle {
+        if matches!(self.stage, Stage::Idle | Stage::Stalled) {
             return Ok(false);
         }
         let Some(result) = self.disk.poll(Lane::Main) else {
             return Ok(false);
         };
-        let missing = result
-            .as_ref()
-            .is_err_and(|e| e.kind() == std::io::ErrorKind::NotFound);
-        if !(missing && self.stage == Stage::Wiping) {
-            result.map_err(StorageError::io("flush", FileId::Journal(self.file)))?;
+        match (self.stage, result.as_ref().map_err(|error| error.kind())) {
+            (Stage::Allocating, Err(ErrorKind::StorageFull)) => {
+                self.stage = Stage::Stalled;
+                return Ok(false);
+            }
+            (Stage::Wiping, Err(ErrorKind::NotFound)) => {}
+            _ => result.map_err(StorageError::io("flush", FileId::Journal(self.file)))?,
         }
         match self.stage {
             Stage::Allocating => self.write(0, Stage::Snapshotting),
@@ -338,13 +343,23 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
         self.next += pairs_for(self.waiting.len());
         self.waiting.clear();
         if fresh {
-            let len = (self.capacity * PAIR_BYTES) as u64;
-            self.disk
-                .submit(Lane::Main, Op::Allocate(FileId::Journal(self.file), len));
-            self.stage = Stage::Allocating;
+            self.allocate();
         } else {
             self.write(first, Stage::Appending);
         }
+    }
+
+    /// Looks again whether a full disk has space.
+    pub fn retry_space(&mut self) {
+        if self.stage == Stage::Stalled {
+            self.allocate();
+        }
+    }
+
+    fn allocate(&mut self) {
+        let (file, len) = (FileId::Journal(self.file), self.capacity * PAIR_BYTES);
+        self.disk.submit(Lane::Main, Op::Allocate(file, len as u64));
+        self.stage = Stage::Allocating;
     }
 
     fn write(&mut self, pair: usize, stage: Stage) {

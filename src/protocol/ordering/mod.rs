@@ -160,6 +160,7 @@ impl Ordering {
         let is_tick = now >= self.next_tick;
         if is_tick {
             self.next_tick = now + TICK;
+            self.post.journal.retry_space();
             self.roster.tick(&mut self.post);
             self.learner.tick(now, &mut self.post);
             if now >= self.next_refresh {
