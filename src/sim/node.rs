@@ -100,6 +100,8 @@ pub struct Core {
     pub deadline: Time,
     /// How many polls in a row have asked for another, with nothing going in or out.
     pub spins: u32,
+    /// How many batches without a place in the order its replica started with.
+    pub recovered: usize,
 }
 
 impl Core {
@@ -216,6 +218,7 @@ impl Node {
             timer_at: Time::NEVER,
             deadline: Time::NEVER,
             spins: 0,
+            recovered: 0,
         });
         Self {
             cores: cores.collect(),
@@ -276,6 +279,11 @@ impl Node {
             core.directory.borrow_mut().cold = self.pace.cold;
             let disk = Box::new(Mount(core.directory.clone()));
             let replica = Replica::open(setup, near, disk, rng.u64(..), now)?;
+            let held = replica
+                .footprint()
+                .into_iter()
+                .find(|(table, _)| *table == "held_batches");
+            core.recovered = held.map_or(0, |(_, size)| size);
             core.machine = Some(Machine::Replica(Box::new(replica)));
         }
         let disk = Box::new(Mount(ordering.directory.clone()));

@@ -80,6 +80,10 @@ impl Partial {
             .filter(|range| !range.is_empty())
     }
 
+    fn is_urgent(&self) -> bool {
+        matches!(self.ordinal, Some((_, Want::Urgent)))
+    }
+
     fn outstanding(&self) -> usize {
         self.missing_in(0..self.asked)
             .map(|range| range.len())
@@ -113,6 +117,7 @@ impl Partial {
 pub struct Whole {
     pub bytes: Bytes,
     pub ordinal: Option<Ordinal>,
+    urgent: bool,
     touched: Time,
 }
 
@@ -207,12 +212,15 @@ impl Assembly {
         if self.whole.contains_key(&id) {
             return true;
         }
+        if next {
+            self.make_way(id, len);
+        }
         let room = self.bytes + len <= self.max_bytes;
         let Some(partial) = self.entry(now, id, next) else {
             return false;
         };
         if partial.bytes.is_empty() {
-            if !room && !next && !matches!(partial.ordinal, Some((_, Want::Urgent))) {
+            if !room && !next && !partial.is_urgent() {
                 return false;
             }
             partial.bytes = arena.take(len);
@@ -258,6 +266,9 @@ impl Assembly {
     ) {
         for (count, seq) in absent.enumerate() {
             let id = BatchId { stream, seq };
+            if count == 0 {
+                self.make_way(id, 0);
+            }
             match self.whole.get_mut(&id) {
                 Some(whole) => whole.touched = now,
                 None => drop(self.entry(now, id, count == 0)),
@@ -286,6 +297,7 @@ impl Assembly {
     pub fn want(&mut self, now: Time, id: BatchId, ordinal: Ordinal, want: Want) {
         if let Some(whole) = self.whole.get_mut(&id) {
             whole.ordinal = Some(ordinal);
+            whole.urgent |= want == Want::Urgent;
         } else if let Some(partial) = self.entry(now, id, want == Want::Urgent) {
             let known = partial.ordinal.map(|(_, known)| known);
             if known.is_none() || (want == Want::Urgent && known != Some(want)) {
@@ -436,6 +448,29 @@ impl Assembly {
         outstanding
     }
 
+    /// A stream may pass the limits by one batch, the one that it waits for. So if there is no room
+    /// for that, the stream's earlier ones go. They are decided, and will be wanted by ordinal.
+    fn make_way(&mut self, next: BatchId, len: usize) {
+        if self.len() < self.max_batches && self.bytes + len <= self.max_bytes {
+            return;
+        }
+        let earlier = BatchId { seq: 0, ..next }..next;
+        let partial = self.partial.range(earlier.clone());
+        let partial = partial.filter(|(_, partial)| !partial.is_urgent());
+        let whole = self.whole.range(earlier).filter(|(_, whole)| !whole.urgent);
+        let ids = partial.map(|(id, _)| *id).chain(whole.map(|(id, _)| *id));
+        for id in ids.collect::<Vec<_>>() {
+            self.bytes -= self.whole.remove(&id).map_or(0, |whole| whole.bytes.len());
+            if let Some(partial) = self.partial.remove(&id) {
+                self.bytes -= partial.bytes.len();
+                self.lossy.remove(&id);
+                if let Some((ordinal, _)) = partial.ordinal {
+                    self.by_ordinal.remove(&ordinal);
+                }
+            }
+        }
+    }
+
     fn entry(&mut self, now: Time, id: BatchId, needed: bool) -> Option<&mut Partial> {
         if needed || self.len() < self.max_batches {
             Some(self.partial.entry(id).or_insert_with(|| Partial::new(now)))
@@ -472,6 +507,7 @@ impl Assembly {
         self.whole.insert(
             id,
             Whole {
+                urgent: partial.is_urgent(),
                 bytes: partial.bytes.freeze(),
                 ordinal,
                 touched: now,

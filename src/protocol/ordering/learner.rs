@@ -118,6 +118,12 @@ impl Learner {
                 if is_needed(&self.feeds, instance, post) {
                     self.cuts.insert(instance, cut.clone());
                 }
+                // A stalled feed keeps those from going that only a faster one has needed.
+                if self.cuts.len()
+                    > self.feeds.len() * post.setup.cluster.limits.instances as usize / 2
+                {
+                    self.drop_needless_cuts(post);
+                }
             }
             Control::Heartbeat(heartbeat) => self.handle_heartbeat(now, from, heartbeat, post),
             Control::Known {
@@ -176,6 +182,10 @@ impl Learner {
                 post.send(to, Control::Fetch { from });
             }
         }
+        self.drop_needless_cuts(post);
+    }
+
+    fn drop_needless_cuts(&mut self, post: &Post) {
         self.cuts
             .retain(|instance, _| is_needed(&self.feeds, *instance, post));
     }

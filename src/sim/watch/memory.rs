@@ -9,12 +9,17 @@ use crate::sim::node::name;
 use crate::sim::world::World;
 use crate::wire::batch::MAX_REQUESTS;
 
+/// Entries in a page of the index.
+const PAGE_ENTRIES: usize = 64;
+
 /// What bounds may depend on beside the limits.
 struct Scale {
     logs: usize,
     /// How many streams a log may have had: one for each start of a disseminator.
     streams: usize,
     connections: usize,
+    /// The batches that the start found written after the checkpoint.
+    recovered: usize,
 }
 
 fn bound(table: &str, limits: &Limits, scale: &Scale) -> Option<usize> {
@@ -22,6 +27,7 @@ fn bound(table: &str, limits: &Limits, scale: &Scale) -> Option<usize> {
         logs,
         streams,
         connections,
+        recovered,
     } = *scale;
     // Any limit on bytes may be passed by one batch.
     let batch = limits.geometry.segment_bytes as usize / 8 + 512;
@@ -33,7 +39,11 @@ fn bound(table: &str, limits: &Limits, scale: &Scale) -> Option<usize> {
         "open_requests" => (limits.backlog_batches + 1) * MAX_REQUESTS,
         "assembly_batches" => limits.assembly_batches + needed,
         "assembly_bytes" => limits.assembly_bytes + needed * batch,
-        "held_batches" => limits.held_batches + streams * limits.backlog_batches,
+        "held_batches" => {
+            // The index stops the log until a checkpoint has taken its changed pages.
+            let unsaved = limits.geometry.cached_pages * PAGE_ENTRIES;
+            (limits.held_batches + streams * limits.backlog_batches) + recovered.min(unsaved)
+        }
         "open_streams" => streams,
         "unflushed_bytes" => limits.unflushed_bytes + batch,
         "cache_bytes" => limits.cache_bytes + batch,
@@ -56,6 +66,7 @@ impl World {
             logs: self.cluster.logs.len(),
             streams: self.watch.streams,
             connections: core.connections.len(),
+            recovered: core.recovered,
         };
         for (table, size) in core.machine.iter().flat_map(|machine| machine.footprint()) {
             let bound = bound(table, &self.cluster.limits, &scale);
