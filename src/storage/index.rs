@@ -158,7 +158,7 @@ impl Index {
         }
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn cached_pages(&self) -> usize {
         self.pages.len()
     }

@@ -284,7 +284,7 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
     }
 
     /// The size of the records that wait.
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn waiting_bytes(&self) -> usize {
         self.waiting.len()
     }

@@ -197,7 +197,7 @@ impl Store {
     }
 
     /// How many index pages are in memory.
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn cached_pages(&self) -> usize {
         self.index.cached_pages()
     }

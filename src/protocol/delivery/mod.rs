@@ -101,7 +101,7 @@ impl Delivery {
         }
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn session_count(&self) -> usize {
         self.sessions.len()
     }

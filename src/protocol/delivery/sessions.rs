@@ -41,7 +41,7 @@ pub enum Verdict<'a> {
 }
 
 impl Sessions {
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn len(&self) -> usize {
         self.table.len()
     }

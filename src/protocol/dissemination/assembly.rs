@@ -168,7 +168,7 @@ impl Assembly {
         self.partial.len() + self.whole.len()
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn bytes(&self) -> usize {
         self.bytes
     }

@@ -107,7 +107,7 @@ impl Holdings {
         self.held.len()
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn stream_count(&self) -> usize {
         self.streams.len()
     }

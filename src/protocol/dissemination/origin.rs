@@ -107,12 +107,12 @@ impl Origin {
         self.own(seq).map(|own| &own.bytes)
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn kept_bytes(&self) -> usize {
         self.kept_bytes + self.gathered_bytes
     }
 
-    #[cfg(feature = "sim")]
+    #[cfg(any(test, feature = "sim"))]
     pub fn open_requests(&self) -> usize {
         self.replies.len()
     }
