@@ -10,7 +10,7 @@ use crate::counters::Counter;
 use crate::protocol::{OrderingStatus, ReplicaStatus, Time};
 use crate::runtime::plan::Plan;
 use crate::runtime::shared::Shared;
-use crate::runtime::stats::{Board, STRANGERS, Snapshot};
+use crate::runtime::stats::{Board, LanStats, STRANGERS, Snapshot};
 
 /// A core that has posted nothing for this long is stuck, and so is a flush that takes as long.
 const STUCK: Duration = Duration::from_secs(5);
@@ -161,7 +161,10 @@ impl Findings<'_> {
             );
             self.warning("damage", &text);
         }
-        for (stranger, (_, cause)) in snapshot.lan.strangers.iter().zip(STRANGERS) {
+    }
+
+    fn check_strangers(&mut self, lan: &LanStats, kinds: &[(Counter, &str)], now: Time) {
+        for (stranger, (_, cause)) in lan.strangers.iter().zip(kinds) {
             if let Some((source, _)) = stranger.filter(|(_, when)| now - *when < MEMORY) {
                 self.warning(
                     cause,
@@ -274,6 +277,9 @@ impl Monitor {
         }
         findings.check_multicast(report.ordering.status.multicast_lost);
         findings.check_station(&report.ordering, report.now);
+        findings.check_strangers(&report.ordering.lan, &STRANGERS, report.now);
+        // A replica also distrusts a good peer, until the ordering core has flushed its disk id.
+        let [on_lan_1 @ .., _untrusted] = &STRANGERS;
         for (name, snapshot) in &report.logs {
             let mut findings = Findings {
                 problems: &mut problems,
@@ -281,6 +287,7 @@ impl Monitor {
             };
             findings.check_replica(&snapshot.status);
             findings.check_station(snapshot, report.now);
+            findings.check_strangers(&snapshot.lan, on_lan_1, report.now);
         }
         problems
     }

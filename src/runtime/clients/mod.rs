@@ -1,7 +1,8 @@
 //! A log's clients, on TCP or in process: their messages to the replica, and its replies to them.
 //!
 //! A connection whose request the replica has no room for is *blocked*. It is not read, so the
-//! pressure reaches its client as waiting, and blocked connections are offered again in turn.
+//! pressure reaches its client as waiting. Blocked connections form a queue that no request may
+//! jump: small ones would always find room first, and starve the large.
 
 mod input;
 mod listener;
@@ -165,20 +166,17 @@ impl Clients {
         while let Some((id, message)) = replica.pop_reply() {
             self.reply(id, message, replica, now);
         }
-        // Those that get in go to the back when they block again, and the rest keep their order.
-        self.blocked.retain(|id| {
-            let Some(connection) = self.table.get(*id) else {
-                return false;
-            };
-            let Some(message) = connection.blocked.take() else {
-                return false;
-            };
-            let taken = connection.offer(*id, message, replica, now);
-            if taken {
-                self.readable.push(*id);
+        while let Some(&id) = self.blocked.front() {
+            if let Some(connection) = self.table.get(id)
+                && let Some(message) = connection.blocked.take()
+            {
+                if !connection.offer(id, message, replica, now) {
+                    break;
+                }
+                self.readable.push(id);
             }
-            !taken
-        });
+            self.blocked.pop_front();
+        }
         replica
             .drain_latencies()
             .for_each(|latency| self.stats.append_latency.record(latency));
@@ -216,6 +214,7 @@ impl Clients {
             ended.extend((health != Health::Fine).then_some(*id));
         }
         ended.into_iter().for_each(|id| self.remove(id, replica));
+        self.blocked.retain(|id| self.table.get(*id).is_some());
     }
 
     pub fn stats(&self) -> ClientStats {
@@ -289,6 +288,10 @@ impl Clients {
                 return self.reply(id, refusal, replica, now);
             };
             let Some(message) = message else { return };
+            if matches!(message, ToNode::Request(..)) && !self.blocked.is_empty() {
+                connection.blocked = Some(message);
+                return self.blocked.push_back(id);
+            }
             if !connection.offer(id, message, replica, now) {
                 return self.blocked.push_back(id);
             }
