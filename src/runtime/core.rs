@@ -261,7 +261,7 @@ impl Parts {
     ) -> Result<Station<M>, NodeError> {
         let disk = RingDisk::new(&parts.dir, self.helpers.clone(), self.signal.clone().into());
         let seed = io::random().map_err(NodeError::cannot("get random numbers"))?;
-        let machine = open(Box::new(disk.clone()), seed).map_err(|fatal| disk.explain(&fatal))?;
+        let machine = open(Box::new(disk.clone()), seed).map_err(|fatal| disk.explain(fatal))?;
         let name = &self.setup.cluster.member(self.setup.me).name;
         let lan = Lan::open(
             name,

@@ -93,7 +93,7 @@ impl Node {
             let mut disk = RingDisk::new(&place, helpers.clone(), Waker::noop().clone());
             let found =
                 storage::verify(&mut disk, setup.owner(log), &setup.cluster.limits.geometry);
-            let found = found.map_err(|error| disk.explain(&error))?;
+            let found = found.map_err(|error| disk.explain(error.into()))?;
             Ok(found
                 .iter()
                 .map(|finding| format!("{}: {finding}", place.display()))
@@ -239,7 +239,7 @@ impl Drop for Threads {
 
 /// Starts a thread for each core, and waits until all have recovered their state.
 fn run_cores(cores: Vec<Parts>, files: Arc<Files>, shared: &Arc<Shared>) -> Result<(), NodeError> {
-    let (opening, opened) = mpsc::channel::<()>();
+    let (opening, opened) = mpsc::channel();
     for parts in cores {
         let name = match (parts.replicas.is_empty(), parts.ordering.is_none()) {
             (true, _) => "htp-ordering",
@@ -249,6 +249,8 @@ fn run_cores(cores: Vec<Parts>, files: Arc<Files>, shared: &Arc<Shared>) -> Resu
         let (shared, files, opening) = (shared.clone(), files.clone(), opening.clone());
         let work = move || {
             let core = shared.guard(|| Core::open(parts, shared.clone()));
+            // Nobody listens if another thread could not be started.
+            let _ = opening.send(core.is_some());
             drop(opening);
             if let Some(mut core) = core {
                 shared.guard(|| core.run());
@@ -261,9 +263,9 @@ fn run_cores(cores: Vec<Parts>, files: Arc<Files>, shared: &Arc<Shared>) -> Resu
             .map_err(no_thread())?;
     }
     drop(opening);
-    // Nothing is ever sent: this returns when the last core lets go of its sender.
-    let _ = opened.recv();
-    shared.failure().map_or(Ok(()), Err)
+    // A failure after this point, however soon, is for `Node::failure` to tell.
+    let all_opened = opened.iter().all(|opened| opened);
+    shared.failure().filter(|_| !all_opened).map_or(Ok(()), Err)
 }
 
 fn random() -> Result<u64, NodeError> {

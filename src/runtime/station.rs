@@ -82,7 +82,7 @@ impl<M: Machine> Station<M> {
         self.disk.collect(now);
         self.machine
             .poll(now)
-            .map_err(|fatal| self.disk.explain(&fatal))
+            .map_err(|fatal| self.disk.explain(fatal))
     }
 
     pub fn transmit(&mut self, port: &mut Port<'_>, now: Time) {

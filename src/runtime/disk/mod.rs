@@ -11,7 +11,6 @@ mod tests;
 mod views;
 
 use std::cell::RefCell;
-use std::fmt::Display;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
@@ -30,7 +29,7 @@ use super::NodeError;
 use super::stats::DiskStats;
 use super::token::Port;
 use crate::io::Mapping;
-use crate::protocol::Time;
+use crate::protocol::{Fatal, Time};
 use crate::storage::{Disk, FileId, Lane, Op, View};
 
 /// What a helper has found.
@@ -141,11 +140,13 @@ impl RingDisk {
     }
 
     /// The error for a failure of the state machine that keeps its files here.
-    pub fn explain(&self, cause: &impl Display) -> NodeError {
-        NodeError::failed(format!(
-            "{}: {cause}",
-            self.0.borrow().errands.dir.display()
-        ))
+    pub fn explain(&self, fatal: Fatal) -> NodeError {
+        let dir = &self.0.borrow().errands.dir;
+        match fatal {
+            Fatal::Storage(cause) => NodeError::failed(format!("{}: {cause}", dir.display())),
+            // These concern the node's whole directory, so naming this part of it would mislead.
+            other => NodeError::failed(other),
+        }
     }
 
     pub fn stats(&self, now: Time) -> DiskStats {

@@ -1,0 +1,9 @@
+//! Whole nodes in this process, on loopback and real files.
+
+#![cfg(feature = "node")]
+
+mod admin;
+mod bad_input;
+mod directory;
+mod running;
+mod support;
