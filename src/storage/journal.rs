@@ -198,6 +198,8 @@ pub struct Journal<R> {
     needs_snapshot: bool,
     /// Whether the file that is not in use may hold a snapshot.
     other_is_valid: bool,
+    /// It may also be too short for a wipe, which a full disk would refuse.
+    other_is_damaged: bool,
     /// Counts of records: all, those that someone waits for, those being written, those flushed.
     appended: u64,
     wanted: u64,
@@ -245,6 +247,7 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
             // written anew. That counts as the first record.
             needs_snapshot: true,
             other_is_valid: contents.epoch.is_some(),
+            other_is_damaged: contents.damaged,
             appended: 1,
             wanted: 1,
             submitted: 0,
@@ -309,8 +312,10 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
             Stage::Allocating => self.write(0, Stage::Snapshotting),
             Stage::Snapshotting if std::mem::replace(&mut self.other_is_valid, true) => {
                 let old = FileId::Journal(1 - self.file);
+                let wipe = Op::Write(old, 0, &[zeros(PAIR_BYTES)]);
+                let damaged = std::mem::take(&mut self.other_is_damaged);
                 self.disk
-                    .submit(Lane::Main, Op::Write(old, 0, &[zeros(PAIR_BYTES)]));
+                    .submit(Lane::Main, if damaged { Op::Remove(old) } else { wipe });
                 self.stage = Stage::Wiping;
             }
             _ => (self.flushed, self.stage) = (self.submitted, Stage::Idle),
