@@ -105,6 +105,7 @@ impl Finale<'_> {
             loss: pick(&[0.0, 0.0, 0.02], &mut self.rng),
             ..Weather::default()
         });
+        world.release();
         world.net.cuts.clear();
         if self.rng.u8(..4) > 0 {
             world.net.deaf.clear();

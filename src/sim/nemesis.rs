@@ -6,17 +6,21 @@
 
 use std::time::Duration;
 
+use bytes::{Buf, BytesMut};
 use fastrand::Rng;
 
 use super::events::{between, pick, us};
 use super::faults::Harm;
-use super::net::{Lan, Weather};
+use super::history::mix;
+use super::net::{Fate, Lan, Message, Packet, Weather};
 use super::node::{Clock, Pace};
 use super::tally::Tally;
+use super::trace::tell;
 use super::watch::Cue;
 use super::world::World;
 use crate::protocol::{Cluster, Time};
-use crate::wire::NodeId;
+use crate::wire::message::Control;
+use crate::wire::{NodeId, put};
 
 type Fault = fn(&mut Nemesis, &mut World);
 
@@ -29,6 +33,8 @@ const FAULTS: &[(Fault, u8)] = &[
     (Nemesis::pause, 30),
     (Nemesis::drift, 20),
     (Nemesis::storm, 50),
+    (Nemesis::censor, 40),
+    (Nemesis::skip_instances, 25),
     (Nemesis::partition, 50),
     (Nemesis::cut_off_leader, 40),
     (Nemesis::lose_lan, 30),
@@ -46,6 +52,8 @@ enum Undo {
     Start(NodeId),
     Reconnect,
     Calm,
+    Release,
+    Depose,
     Pace(NodeId),
     FreeSpace(NodeId),
 }
@@ -109,6 +117,11 @@ impl Nemesis {
             match undo {
                 Undo::Start(node) => world.start(node),
                 Undo::Reconnect => world.reconnect(),
+                Undo::Release => world.release(),
+                Undo::Depose => {
+                    self.crash_leader(world);
+                    world.release();
+                }
                 Undo::Calm => world.set_weather(self.climate.clone()),
                 Undo::Pace(node) => *world.pace(node) = self.pace,
                 Undo::FreeSpace(node) => world.set_free_space(node, None),
@@ -232,6 +245,38 @@ impl Nemesis {
     fn storm(&mut self, world: &mut World) {
         world.set_weather(draw_weather(&[0.0, 0.05, 0.2, 0.4], &mut self.rng));
         self.later(world, Undo::Calm);
+    }
+
+    /// Loses or holds back some kinds of message, to some nodes.
+    fn censor(&mut self, world: &mut World) {
+        let (victims, salt) = (self.some(world), self.rng.u64(..));
+        let (fate, to_all) = (
+            pick(&[Fate::Drop, Fate::Hold], &mut self.rng),
+            self.rng.bool(),
+        );
+        tell!(world, "CENSOR {fate:?}, to all: {to_all}, to {victims:?}");
+        world.filter(move |Packet { to, message, .. }| {
+            let banned = mix(salt, kind(message)).is_multiple_of(4);
+            if banned && (to_all || victims.contains(&to)) {
+                fate
+            } else {
+                Fate::Pass
+            }
+        });
+        self.later(world, Undo::Release);
+    }
+
+    /// Loses every accept of some instances, and then the leader: its successor finds holes.
+    fn skip_instances(&mut self, world: &mut World) {
+        let every = self.rng.u64(2..=4);
+        tell!(world, "CENSOR the accepts of one instance in {every}");
+        world.filter(move |packet| match packet.message {
+            Message::Control(Control::Accept { instance, .. }) if instance % every == 0 => {
+                Fate::Drop
+            }
+            _ => Fate::Pass,
+        });
+        self.later(world, Undo::Depose);
     }
 
     fn lans(&mut self) -> &'static [Lan] {
@@ -397,6 +442,17 @@ impl Nemesis {
             self.later(world, Undo::Start(node));
         }
     }
+}
+
+/// A number for each variant: the first byte of its encoding, and which LAN it is of.
+fn kind(message: &Message) -> u64 {
+    let mut encoded = BytesMut::new();
+    match message {
+        Message::Fragment { resent, .. } => return u64::from(*resent),
+        Message::Data(message) => put(&mut encoded, &(1_u8, message)),
+        Message::Control(message) => put(&mut encoded, &(2_u8, message)),
+    }
+    encoded.get_u16().into()
 }
 
 fn draw_weather(chances: &[f64], rng: &mut Rng) -> Weather {

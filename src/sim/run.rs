@@ -18,6 +18,8 @@ use crate::wire::client::{ToClient, ToNode};
 const INBOX_DATAGRAMS: usize = 256;
 /// A core that asks for this many polls in a row, with nothing going in or out, is spinning.
 const MAX_SPINS: u32 = 2000;
+/// A delay that has begun cannot be healed, so none may be as long as a demand for progress waits.
+const LONGEST_HICCUP: Duration = us(2_000_000);
 
 impl World {
     pub(super) fn core(&mut self, id: CoreId) -> &mut Core {
@@ -318,7 +320,7 @@ impl World {
 
 fn lag(typical: Duration, hiccup: f64, rng: &mut fastrand::Rng) -> Duration {
     if chance(hiccup, rng) {
-        between(typical * 2, typical * 200 + us(2000), rng)
+        between(typical * 2, typical * 200 + us(2000), rng).min(LONGEST_HICCUP)
     } else {
         around(typical, rng)
     }
