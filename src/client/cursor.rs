@@ -46,9 +46,10 @@ impl Default for CursorLimits {
 pub struct Cursor {
     limits: CursorLimits,
     route: Route,
-    /// The first position that is not buffered yet. `None` until a node names the first kept one.
-    next: Option<Position>,
-    /// Whether the cursor is to start at the first kept record, and has got none so far.
+    /// The first position that is not buffered yet.
+    next: Position,
+    /// Whether the cursor is to start at the first kept record, and has got none so far. It asks
+    /// for position 0 and follows the trim point, which may lie inside a batch.
     floating: bool,
     /// Each run with the bytes that it keeps alive.
     runs: VecDeque<(Run, usize)>,
@@ -58,7 +59,7 @@ pub struct Cursor {
     /// Off at the start and after a failure, until a pop finds nothing.
     active: bool,
     /// Where the read that is open on this connection began.
-    asked: Option<Option<Position>>,
+    asked: Option<Position>,
     at_tail: bool,
     /// Since when the buffer has been empty and no node has served.
     waiting_since: Option<Duration>,
@@ -70,7 +71,7 @@ impl Cursor {
         Self {
             limits,
             route: Route::new(target, &mut fastrand::Rng::with_seed(seed)),
-            next: from,
+            next: from.unwrap_or_default(),
             floating: from.is_none(),
             runs: VecDeque::new(),
             buffered_bytes: 0,
@@ -104,7 +105,8 @@ impl Cursor {
 
     /// The position that the next pop starts at, once it is known.
     pub fn position(&self) -> Option<Position> {
-        (self.runs.front()).map_or(self.next, |(run, _)| run.next_position())
+        let buffered = self.runs.front().and_then(|(run, _)| run.next_position());
+        buffered.or((!self.floating || self.next > Position(0)).then_some(self.next))
     }
 
     fn is_busy(&self) -> bool {
@@ -119,8 +121,7 @@ impl Cursor {
         batch: &Bytes,
     ) -> Result<(), WireError> {
         let (_, verified) = Batch::verify(batch)?;
-        let mut next = self.next.unwrap_or(first);
-        if first > next {
+        if first > self.next {
             return Err(WireError::Malformed);
         }
         let (mut position, mut weight) = (first.0, batch.len());
@@ -134,12 +135,11 @@ impl Cursor {
             let end = position.checked_add(count);
             let end =
                 (end.filter(|_| count == u64::from(append.count))).ok_or(WireError::Malformed)?;
-            if end > next.0 {
+            if end > self.next.0 {
                 let mut run = Run::new(Position(position), batch.slice_ref(body));
-                run.by_ref().take((next.0 - position) as usize).count();
+                run.by_ref().take((self.next.0 - position) as usize).count();
                 self.push(run, std::mem::take(&mut weight) + size_of::<Run>());
-                next = Position(end);
-                self.next = Some(next);
+                self.next = Position(end);
             }
             position = end;
         }
@@ -154,14 +154,13 @@ impl Cursor {
         self.progress();
     }
 
-    fn handle_end(&mut self, now: Duration, began: Option<Position>, end: ReadEnd) {
+    fn handle_end(&mut self, now: Duration, began: Position, end: ReadEnd) {
         match end {
-            ReadEnd::More(next) | ReadEnd::Trimmed(next) if self.floating => {
-                self.at_tail = began == Some(next);
-                self.next = self.next.max(Some(next));
+            ReadEnd::Trimmed(first) if self.floating => {
+                self.next = self.next.max(first);
                 self.progress();
             }
-            ReadEnd::More(next) if Some(next) > self.next => {
+            ReadEnd::More(next) if next > self.next => {
                 self.leave(now, Miss::Garbled(WireError::Malformed));
             }
             ReadEnd::More(_) => {
@@ -218,7 +217,7 @@ impl Machine for Cursor {
         self.route.poll(now, busy).or_else(|| {
             (busy && self.route.is_connected() && self.asked.is_none()).then(|| {
                 self.asked = Some(self.next);
-                Action::Send(ToNode::Read(self.next))
+                Action::Send(ToNode::Read(Some(self.next)))
             })
         })
     }

@@ -7,7 +7,7 @@ use crate::{Error, Position};
 fn started(nodes: usize, from: Option<u64>, limits: CursorLimits) -> Cursor {
     let mut cursor = Cursor::new(target(nodes), from.map(Position), limits, 1);
     assert_eq!(take(&mut cursor), []);
-    assert_eq!(asks(&mut cursor, 0), [from]);
+    assert_eq!(asks(&mut cursor, 0), [from.or(Some(0))]);
     cursor
 }
 
@@ -84,7 +84,7 @@ fn waiting_at_the_tail_is_no_timeout_but_silence_is() {
 #[test]
 fn a_trim_is_an_error_except_before_the_first_record_from_the_start() {
     let mut cursor = started(1, None, CursorLimits::default());
-    end(&mut cursor, 0, ReadEnd::More(Position(4)));
+    end(&mut cursor, 0, ReadEnd::Trimmed(Position(4)));
     assert_eq!(asks(&mut cursor, 0), [Some(4)]);
     end(&mut cursor, 0, ReadEnd::Trimmed(Position(6)));
     assert_eq!(asks(&mut cursor, 0), [Some(6)]);
