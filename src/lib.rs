@@ -1,4 +1,60 @@
-//! A durable, totally ordered, replicated log.
+//! A durable, totally ordered, replicated log for storage systems.
+//!
+//! It implements HT-Paxos, in which records never pass through a leader: any node takes appends
+//! and spreads them, and consensus orders nothing but their ids. An acknowledged record is on the
+//! flushed disks of a majority, and every reader sees the same records at the same positions.
+//!
+//! A [`Log`] comes from a `Node` that runs in this process, or from a [`Client`] of nodes
+//! elsewhere. Both take the cluster's [`Config`].
+//!
+//! ```
+//! # #[cfg(feature = "node")] {
+//! use ht_paxos::{Client, Config, Error, Node, Position};
+//!
+//! // A cluster of one on loopback. A real one comes from `Config::load("cluster.toml")`.
+//! let dir = tempfile::tempdir()?;
+//! let config = Config::parse(&ht_paxos::config::local_cluster(1, dir.path())?, dir.path())?;
+//! Node::init(&config, "a")?;
+//! let node = Node::start(&config, "a")?;
+//!
+//! // Each call is on its way at once, so these two are pipelined.
+//! let log = node.log("default")?;
+//! let (first, second) = (log.append(b"set x 1"), log.append(b"set y 2"));
+//! assert_eq!((first.wait()?, second.wait()?), (Position(0), Position(1)));
+//!
+//! // The same log over TCP.
+//! let remote = Client::connect(&config)?.log("default")?;
+//! let mut reader = remote.read_from_start();
+//! assert_eq!(&*reader.next().wait()?, b"set x 1");
+//!
+//! // Appends can depend on the tail, or on being the latest writer.
+//! let stale = remote.append_at(Position(1), [b"set z 3"]).wait();
+//! assert_eq!(stale, Err(Error::Conflict { tail: Position(2) }));
+//! let old = log.fence().wait()?;
+//! let new = remote.fence().wait()?;
+//! assert_eq!(old.append(b"too late").wait(), Err(Error::Fenced));
+//! assert_eq!(new.append(b"set z 3").wait()?, Position(2));
+//! # }
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Whatever has `.wait()` is also a future that any executor can poll. The library needs no async
+//! runtime, installs no signal handler or logger, and never exits the process.
+//!
+//! | To | See |
+//! |---|---|
+//! | append, fence and trim | [`Log`], [`Writer`] |
+//! | follow a log | [`Reader`] |
+//! | know whether a failed append was written | [`Error::outcome_unknown`] |
+//! | keep a state machine in step with a log | [`Replicated`] |
+//!
+//! # Features
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | none | the remote client, which needs no io_uring |
+//! | `node` (default) | `Node`, for Linux 6.1 and later |
+//! | `cli` (default) | the programs `htp` and `htp-bench` |
 
 mod client;
 pub mod config;

@@ -73,6 +73,22 @@ struct Shared {
 /// through any retries and failovers. Clones share that order.
 ///
 /// Dropping the last clone does not cancel what is queued.
+///
+/// ```
+/// # #[cfg(feature = "node")] {
+/// # let dir = tempfile::tempdir()?;
+/// # let text = ht_paxos::config::local_cluster(1, dir.path())?;
+/// # let config = ht_paxos::Config::parse(&text, dir.path())?;
+/// # ht_paxos::Node::init(&config, "a")?;
+/// # let node = ht_paxos::Node::start(&config, "a")?;
+/// let log = node.log("default")?;
+/// let open: Vec<_> = (0..1000u32).map(|n| log.append(&n.to_le_bytes())).collect();
+/// for (n, pending) in (0..).zip(open) {
+///     assert_eq!(pending.wait()?, ht_paxos::Position(n));
+/// }
+/// # }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Log(Arc<Shared>);
 

@@ -97,6 +97,22 @@ struct Shared {
 ///
 /// It has one thread, which does the I/O of all its logs and readers, and ends when they and the
 /// client are dropped. Clones share it.
+///
+/// ```
+/// # #[cfg(feature = "node")] {
+/// # let dir = tempfile::tempdir()?;
+/// # let text = ht_paxos::config::local_cluster(1, dir.path())?;
+/// # let config = ht_paxos::Config::parse(&text, dir.path())?;
+/// # ht_paxos::Node::init(&config, "a")?;
+/// # let node = ht_paxos::Node::start(&config, "a")?;
+/// use ht_paxos::{Client, Options, Position};
+///
+/// let options = Options::new().prefer("a").timeout(std::time::Duration::from_secs(10));
+/// let log = Client::connect_with(&config, options)?.log("default")?;
+/// assert_eq!(log.append(b"hello").wait()?, Position(0));
+/// # }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Client(Arc<Shared>);
 

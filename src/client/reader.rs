@@ -46,6 +46,27 @@ impl Service for Feed {
 /// It has its own connection, and reads a few MiB ahead. When its node fails or falls behind it
 /// carries on at another, with no gap and no repeat. An error does not move it: the next call
 /// tries the same position again.
+///
+/// ```
+/// # #[cfg(feature = "node")] {
+/// # let dir = tempfile::tempdir()?;
+/// # let text = ht_paxos::config::local_cluster(1, dir.path())?;
+/// # let config = ht_paxos::Config::parse(&text, dir.path())?;
+/// # ht_paxos::Node::init(&config, "a")?;
+/// # let node = ht_paxos::Node::start(&config, "a")?;
+/// let log = node.log("default")?;
+/// let first = log.append_all(["one", "two"]).wait()?;
+///
+/// // Everything up to the tail, and no further.
+/// let (mut reader, tail) = (log.read_from(first), log.tail().wait()?);
+/// let mut records = Vec::new();
+/// while reader.position() < tail {
+///     records.push(reader.next().wait()?.to_vec());
+/// }
+/// assert_eq!(records, [b"one", b"two"]);
+/// # }
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Reader {
     feed: Handle<Feed>,
     /// Taken from the feed, so that most records cost no lock.

@@ -1,0 +1,38 @@
+//! A replicated key-value store: each process embeds a node, and applies the log to its own redb.
+//!
+//! ```text
+//! cargo run --example kv new /tmp/kv        # a cluster of three on loopback
+//! cargo run --example kv serve /tmp/kv a    # and b and c, each in its own terminal
+//! ```
+//!
+//! A server takes commands from its standard input, and answers each with a line:
+//!
+//! | Command | Answer |
+//! |---|---|
+//! | `set KEY VALUE` | `ok` |
+//! | `cas KEY OLD NEW` | `ok`, or `differs` if the key's value is not `OLD` |
+//! | `get KEY` | `value VALUE`, or `none`; linearizable |
+
+mod server;
+mod store;
+
+use std::process::ExitCode;
+
+fn main() -> ExitCode {
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    let result = match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["new", dir] => server::create_cluster(dir.as_ref()),
+        ["serve", dir, node] => server::serve(dir.as_ref(), node),
+        _ => {
+            eprintln!("usage: kv new DIR | kv serve DIR NODE");
+            return ExitCode::from(2);
+        }
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("kv: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The library's API, against nodes that run in this process.
+
+mod appends;
+mod cluster;
+mod lifetimes;
+mod reads;
+mod replicated;
