@@ -1,7 +1,7 @@
 //! Finds the peers' addresses. Names are looked up on a thread of their own, again and again, so
 //! that neither a start nor a core ever waits for DNS.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::mpsc::{self, RecvTimeoutError, Sender};
@@ -25,12 +25,15 @@ struct Asker {
 #[derive(Default)]
 struct Name {
     ip: Option<IpAddr>,
-    warned: bool,
     askers: Vec<Asker>,
 }
 
 #[derive(Default)]
-pub struct Resolver(HashMap<Address, Name>);
+pub struct Resolver {
+    names: HashMap<Address, Name>,
+    /// The failures that were logged. A host has several addresses, and fails for each alike.
+    told: HashSet<String>,
+}
 
 impl Resolver {
     /// The addresses of one LAN, given by node, `offset` ports higher.
@@ -49,7 +52,11 @@ impl Resolver {
                     node,
                     port: address.port(),
                 };
-                self.0.entry(base.clone()).or_default().askers.push(asker);
+                self.names
+                    .entry(base.clone())
+                    .or_default()
+                    .askers
+                    .push(asker);
             }
             literal
         });
@@ -62,7 +69,7 @@ impl Resolver {
     /// Starts the thread, if there is any name. It ends when the returned value is dropped.
     pub fn start(mut self) -> io::Result<Sender<()>> {
         let (alive, stop) = mpsc::channel();
-        if !self.0.is_empty() {
+        if !self.names.is_empty() {
             let rounds =
                 move || while stop.recv_timeout(self.round()) == Err(RecvTimeoutError::Timeout) {};
             std::thread::Builder::new()
@@ -74,7 +81,7 @@ impl Resolver {
 
     /// Looks every name up, and returns how long to pause.
     fn round(&mut self) -> Duration {
-        for (address, name) in &mut self.0 {
+        for (address, name) in &mut self.names {
             match address.resolve() {
                 Ok(found) if name.ip.replace(found.ip()) != Some(found.ip()) => {
                     for Asker { lan, node, port } in &name.askers {
@@ -82,13 +89,13 @@ impl Resolver {
                         let _ = lan.send((*node, SocketAddr::new(found.ip(), *port)));
                     }
                 }
-                Err(error) if !std::mem::replace(&mut name.warned, true) => {
+                Err(error) if self.told.insert(error.to_string()) => {
                     tracing::warn!("{error}; the node goes on, and keeps trying");
                 }
                 _ => {}
             }
         }
-        if self.0.values().all(|name| name.ip.is_some()) {
+        if self.names.values().all(|name| name.ip.is_some()) {
             REFRESH
         } else {
             RETRY
