@@ -3,11 +3,13 @@
 Clients run on one more host, named "client", which is on both LANs.
 """
 
+import ctypes
 import http.client
 import json
 import os
 import signal
 import subprocess
+import time
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -110,8 +112,10 @@ class Node:
 
     def cpu_seconds(self) -> float:
         """User and system time of the process, io_uring's workers included."""
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        clock = ctypes.c_int()
+        if error := ctypes.CDLL(None).clock_getcpuclockid(self.process.pid, ctypes.byref(clock)):
+            raise LabError(f"node {self.name} has no CPU clock: {os.strerror(error)}")
+        return time.clock_gettime(clock.value)
 
     def get(self, path: str) -> str:
         """A page of the admin endpoint, asked on the node's own host, so past any partition."""
