@@ -69,19 +69,22 @@ def test_when_multicast_stops_appends_go_on_and_status_says_so(
     cluster = start()
     writers = write_to(cluster, cluster.nodes)
 
-    def states() -> set[str]:
-        return {node.status()["multicast"] for node in cluster.nodes}
+    def losers() -> set[str]:
+        return {node.name for node in cluster.nodes if node.status()["multicast"] != "on"}
 
-    assert states() == {"on"}
+    # On LAN 2 the leader is the one who multicasts, so it cannot miss anything.
+    listeners = {node.name for node in cluster.nodes if lan != 2 or node is not cluster.leader()}
+    assert not losers()
     began = time.monotonic()
     for node in cluster.nodes:
         node.host.drop_multicast(lan)
-    wait_until(lambda: states() == {"lost"}, "every node to notice")
+    wait_until(lambda: losers() >= listeners, "the nodes to notice")
     progress(writers, rounds=5)
     assert longest_stall(writers, began) < 3
-    shown = cluster.htp("status", check=False)
-    assert b"multicast" in shown.stdout + shown.stderr
+    shown = cluster.htp("status")
+    assert b"lost" in shown.stdout
+    assert b"multicast is lost" in shown.stderr
 
     cluster.lab.heal()
-    wait_until(lambda: states() == {"on"}, "multicast to be taken up again")
+    wait_until(lambda: not losers(), "multicast to be taken up again")
     finish_and_check(cluster, writers)
