@@ -1,0 +1,1 @@
+"""What `tools/chaos` does: `nemesis` makes the faults, and `trial` runs one cluster under them."""
