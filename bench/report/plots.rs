@@ -96,17 +96,18 @@ fn timeline(run: &Measurement) -> Result<(Series, Series)> {
         .first()
         .map_or(Duration::ZERO, |interval| interval.start);
     let mut seconds: BTreeMap<u64, Vec<&Interval>> = BTreeMap::new();
+    // The stub at the end of a run, in which the last records drain, has no meaningful rate, and
+    // its latencies go to the second before it.
+    let is_stub = |interval: &Interval| interval.length.as_millis() < 500;
     for interval in &run.intervals {
         let second = interval.start.saturating_sub(origin).as_secs_f64().round() as u64;
+        let second = second.saturating_sub(is_stub(interval).into());
         seconds.entry(second).or_default().push(interval);
     }
     let (mut rates, mut worst) = (Vec::new(), Vec::new());
     for (second, intervals) in seconds {
         let end = (second + 1) as f64;
-        // The stub at the end of a run, in which the last records drain, has no meaningful rate.
-        let whole = intervals
-            .iter()
-            .filter(|interval| interval.length.as_millis() >= 500);
+        let whole = intervals.iter().filter(|interval| !is_stub(interval));
         let rate = whole.map(|i| i.latencies().len() as f64 / i.length.as_secs_f64());
         rates.extend(rate.reduce(|a, b| a + b).map(|rate| (end, rate)));
         let latencies = measurement::total(intervals)?;

@@ -46,10 +46,7 @@ pub fn main(args: &Args) -> Result<()> {
             warmup: args.warmup,
             duration: args.duration,
         };
-        eprintln!(
-            "measuring {workload}, for {:?} after {:?} of warm-up",
-            plan.duration, plan.warmup
-        );
+        eprintln!("measuring {workload}, for {:?}", plan.duration);
         // When a node has failed, that is the cause of whatever the clients saw.
         let measured = measure(&target, &plan).or_else(|error| target.watch().and(Err(error)));
         output.add(measured?)?;
