@@ -10,7 +10,7 @@ mod table;
 mod trial;
 mod ultima;
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::time::Duration;
@@ -24,6 +24,8 @@ use plan::{Entry, Peer, System, Workload};
 use trial::{INTERRUPTED, Load, Sample, check_interrupt};
 
 const PACKAGE: &str = env!("CARGO_MANIFEST_DIR");
+/// The most of the processors' time that other programs may take without a warning.
+const QUIET_SHARE: f64 = 0.1;
 
 /// Compare ht-paxos with other durable replicated logs on this machine
 #[derive(Parser)]
@@ -101,6 +103,13 @@ fn compare(mut args: Args) -> Result<()> {
         signal_hook::flag::register(signal, INTERRUPTED.clone())?;
     }
 
+    if busy_share()? > QUIET_SHARE {
+        println!(
+            "Warning: other programs keep this machine busy. That slows ultima_cluster, which \
+             polls, far more than the rest, so the ratios below are not fair to it."
+        );
+    }
+
     let mut entries = Vec::new();
     for workload in &args.workloads {
         entries.extend(
@@ -124,6 +133,20 @@ fn compare(mut args: Args) -> Result<()> {
         "{failures} runs failed, and the tables leave them out"
     );
     Ok(())
+}
+
+/// The share of the processors' time that is in use over the next second.
+fn busy_share() -> Result<f64> {
+    let idle_and_total = || -> Result<(f64, f64)> {
+        let stat = fs::read_to_string("/proc/stat")?;
+        let ticks = stat.split_whitespace().skip(1).take(8).map(str::parse);
+        let ticks = ticks.collect::<Result<Vec<f64>, _>>()?;
+        Ok((ticks[3], ticks.iter().sum()))
+    };
+    let before = idle_and_total()?;
+    std::thread::sleep(Duration::from_secs(1));
+    let after = idle_and_total()?;
+    Ok(1.0 - (after.0 - before.0) / (after.1 - before.1))
 }
 
 /// Returns how many runs failed.
