@@ -1,8 +1,10 @@
 //! The first check of every datagram: is it sound, and from another node of this very cluster?
 
+use super::Cluster;
 use crate::counters::{Counter, Counters};
-use crate::wire::WireError;
 use crate::wire::datagram::{Datagram, Sender};
+use crate::wire::message::{Applied, Ballot, CONFIGURATION, Control, Cut, Data, Slot};
+use crate::wire::{BatchId, MAX_COUNT, WireError};
 
 pub(super) struct Gate {
     me: Sender,
@@ -52,3 +54,90 @@ pub(super) fn drop_counter(error: WireError) -> Counter {
         WireError::Version(_) => Counter::DropVersion,
     }
 }
+
+/// Whether a message's numbers are ones that a peer can have reached, and so safe to compute with.
+pub(super) fn check_data(message: Data) -> Result<Data, WireError> {
+    let in_range = match message {
+        Data::Ack(ack) => counts([ack.flushed, ack.seen.seq]),
+        Data::Sent { decided, upto, .. } => counts([decided, upto.seq]),
+        Data::Advert { decided, upto, .. } => counts([decided, upto]),
+        Data::Resend { batch, ordinal, .. } => counts([batch.seq, ordinal.unwrap_or(0)]),
+        Data::WantOrder { from, .. } => counts([from]),
+        Data::Order {
+            from,
+            ref entries,
+            next,
+        } => {
+            let entry = |&(batch, applied): &(BatchId, Option<Applied>)| {
+                let Applied {
+                    first,
+                    bytes_before,
+                    ..
+                } = applied.unwrap_or_default();
+                batch.seq > 0 && counts([batch.seq, first.0, bytes_before])
+            };
+            counts([from, next.unwrap_or(0)]) && entries.iter().all(entry)
+        }
+        Data::Gone { base } | Data::WantBase { base, .. } | Data::Base { base, .. } => {
+            counts([base])
+        }
+    };
+    in_range.then_some(message).ok_or(WireError::Malformed)
+}
+
+/// Likewise, and whether its ballots are those of this membership.
+pub(super) fn check_control(message: Control, cluster: &Cluster) -> Result<Control, WireError> {
+    let known = |ballot: Ballot| {
+        ballot.configuration == CONFIGURATION
+            && counts([ballot.round])
+            && ballot.node.index() < cluster.members.len()
+    };
+    let marks = |cut: &Cut| cut.iter().all(|mark| counts([mark.upto]));
+    // A new leader fills every hole up to the last slot. An acceptor's stay within half of this.
+    let near = |instance, floor| counts([floor]) && instance < floor + 4 * cluster.limits.instances;
+    let in_range = match message {
+        Control::Hello { .. }
+        | Control::Refused { .. }
+        | Control::Canvass { .. }
+        | Control::Probe { .. } => true,
+        Control::Ack { ack, .. } => counts([ack.flushed, ack.seen.seq]),
+        Control::Votes { marks: ref cut, .. } => marks(cut),
+        Control::Report { kept: instance, .. } | Control::Fetch { from: instance } => {
+            counts([instance])
+        }
+        Control::Support { promised, .. }
+        | Control::Reject { promised, .. }
+        | Control::Probed { promised, .. }
+        | Control::Renew { above: promised } => known(promised),
+        Control::Prepare {
+            ballot,
+            from: instance,
+        }
+        | Control::Accepted { ballot, instance } => known(ballot) && counts([instance]),
+        Control::Promise(ref page) => {
+            let slot =
+                |(instance, slot): &(_, Slot)| near(*instance, page.floor) && marks(&slot.cut);
+            counts([page.floor, page.more.unwrap_or(0)]) && page.slots.iter().all(slot)
+        }
+        Control::Accept {
+            ballot,
+            instance,
+            ref cut,
+            floor,
+        } => known(ballot) && near(instance, floor) && marks(cut),
+        Control::Decided { instance, ref cut } => counts([instance]) && marks(cut),
+        Control::Heartbeat(beat) => known(beat.ballot) && counts([beat.decided, beat.floor]),
+        Control::Following {
+            floor, ref stable, ..
+        } => counts([floor]) && marks(stable),
+        Control::Known { floor, decided, .. } => counts([floor, decided]),
+    };
+    in_range.then_some(message).ok_or(WireError::Malformed)
+}
+
+fn counts<const N: usize>(numbers: [u64; N]) -> bool {
+    numbers.iter().all(|number| *number < MAX_COUNT)
+}
+
+#[cfg(test)]
+mod tests;

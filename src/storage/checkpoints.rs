@@ -13,7 +13,7 @@ use super::frame::Place;
 use super::index::Run;
 use super::store::Keep;
 use super::{Disk, FileId, Geometry, Lane, Op, Owner, StorageError, block, load};
-use crate::wire::{self, Ordinal};
+use crate::wire::{self, MAX_COUNT, Ordinal};
 
 pub const COPIES: [FileId; 2] = [FileId::Checkpoint(0), FileId::Checkpoint(1)];
 /// Sets a checkpoint's checksum apart from those of bases, whose place is their number.
@@ -46,6 +46,10 @@ impl Header {
             generation: 0,
         },
     };
+
+    fn is_in_range(&self) -> bool {
+        self.head.generation > 0 && self.serial.max(self.ordered) < MAX_COUNT
+    }
 }
 
 /// A checkpoint from disk.
@@ -76,7 +80,7 @@ pub fn read(disk: &mut dyn Disk, owner: Owner) -> Result<[Option<Loaded>; 2], St
     for (copy, file) in copies.iter_mut().zip(COPIES) {
         let bytes = load(disk, file)?.unwrap_or_default();
         *copy = block::open(&bytes, owner, PLACE, file)?.and_then(|mut payload| {
-            let header = wire::take(&mut payload).ok()?;
+            let header = wire::take(&mut payload).ok().filter(Header::is_in_range)?;
             Some(Loaded {
                 header,
                 state: Bytes::copy_from_slice(payload),

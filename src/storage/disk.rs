@@ -22,6 +22,16 @@ pub enum FileId {
 }
 
 impl FileId {
+    /// The number in its name.
+    pub fn number(self) -> u64 {
+        let (Self::Segment(number)
+        | Self::Index(number)
+        | Self::Base(number)
+        | Self::Checkpoint(number)
+        | Self::Journal(number)) = self;
+        number
+    }
+
     /// The reverse of [`Display`](fmt::Display).
     pub fn parse(name: &str) -> Option<Self> {
         let number = name.split_once('.')?.0.parse().ok()?;

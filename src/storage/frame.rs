@@ -12,8 +12,8 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::{FORMAT_VERSION, Owner};
-use crate::wire::BatchId;
 use crate::wire::batch::{self, Batch};
+use crate::wire::{BatchId, MAX_COUNT};
 
 pub const HEADER_BYTES: usize = size_of::<Header>();
 const CRC_AT: usize = HEADER_BYTES - 4;
@@ -114,8 +114,9 @@ pub fn parse(bytes: &[u8], owner: Owner, place: Place) -> Parsed {
         return Parsed::Broken;
     }
     let len = batch::declared_len(batch_header);
+    let in_range = |seq| (1..MAX_COUNT).contains(&seq) && header.decided.get() < MAX_COUNT;
     match rest.get(..len as usize).map(Batch::verify) {
-        Some(Ok((batch, _))) => Parsed::Good(Found {
+        Some(Ok((batch, _))) if in_range(batch.seq) => Parsed::Good(Found {
             batch,
             location: Location { place, len },
             decided: header.decided.get(),

@@ -29,7 +29,7 @@ pub use segments::Need;
 pub use store::{Keep, Store};
 pub use verify::verify;
 
-use crate::wire::{DiskId, LogId};
+use crate::wire::{DiskId, LogId, MAX_COUNT};
 
 /// The version of the disk format.
 pub const FORMAT_VERSION: u8 = 1;
@@ -180,6 +180,7 @@ fn list(disk: &mut dyn Disk) -> Result<Vec<FileId>, StorageError> {
     let mut files = disk
         .list()
         .map_err(StorageError::io("list", "the directory"))?;
+    files.retain(|file| file.number() < MAX_COUNT);
     files.sort_unstable();
     Ok(files)
 }

@@ -107,8 +107,16 @@ fn verify_batches(
     let (mut index, mut segment) = (LastFile::default(), LastFile::default());
     let mut stretches: Vec<Stretch> = Vec::new();
     let entries = geometry.index_file_entries();
-    for ordinal in header.keep.ordinal..header.ordered {
-        let index_file = FileId::Index(ordinal / entries);
+    let files = list(disk)?;
+    let mut next = header.keep.ordinal;
+    while next < header.ordered {
+        let (ordinal, index_file) = (next, FileId::Index(next / entries));
+        // Missing index files are one stretch, however many there are.
+        next = match files.get(files.partition_point(|file| *file < index_file)) {
+            Some(file) if *file == index_file => ordinal + 1,
+            Some(FileId::Index(number)) => number.saturating_mul(entries).min(header.ordered),
+            _ => header.ordered,
+        };
         let raw = index.from(disk, index_file, ordinal % entries * ENTRY_BYTES as u64)?;
         let entry = Entry::decode(raw, owner, ordinal);
         let file = match entry {
@@ -133,17 +141,18 @@ fn verify_batches(
             }
         };
         let applied = entry.and_then(|entry| entry.applied);
-        let positions = applied.map(|added| added.first.0..added.first.0 + u64::from(added.count));
+        let positions =
+            applied.map(|added| added.first.0..added.first.0.saturating_add(added.count.into()));
         match stretches.last_mut() {
             Some(last) if last.file == file && last.ordinals.end == ordinal => {
-                last.ordinals.end += 1;
+                last.ordinals.end = next;
                 if let (Some(all), Some(more)) = (&mut last.positions, positions) {
                     all.end = more.end;
                 }
             }
             _ => stretches.push(Stretch {
                 file,
-                ordinals: ordinal..ordinal + 1,
+                ordinals: ordinal..next,
                 positions,
             }),
         }

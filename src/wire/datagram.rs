@@ -17,7 +17,9 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
 use super::batch::{self, MAX_BATCH_BYTES};
-use super::{BatchId, DiskId, LogId, NodeId, StreamId, VERSION, WireError, checksum, take};
+use super::{
+    BatchId, DiskId, LogId, MAX_COUNT, NodeId, StreamId, VERSION, WireError, checksum, take,
+};
 
 /// The size of the header that every datagram has.
 pub const HEADER_BYTES: usize = size_of::<Header>();
@@ -151,7 +153,7 @@ fn take_fragment<'a>(rest: &mut &'a [u8], flags: u8) -> Option<Fragment<'a>> {
     (bytes, *rest) = after.split_at_checked(header.size.get().into())?;
     let (seq, len, offset) = (header.seq.get(), header.len.get(), header.offset.get());
     let sound = (batch::HEADER_BYTES..=MAX_BATCH_BYTES).contains(&(len as usize))
-        && (1..u64::MAX / 2).contains(&seq)
+        && (1..MAX_COUNT).contains(&seq)
         && !bytes.is_empty()
         && offset as usize + bytes.len() <= len as usize;
     sound.then(|| Fragment {

@@ -22,6 +22,11 @@ pub use ids::*;
 /// The version of the wire format.
 pub const VERSION: u8 = 1;
 
+/// No sequence, instance, ordinal or round ever gets this far. Input that says so is refused, which
+/// leaves arithmetic on the rest room to spare.
+#[cfg(feature = "node")]
+pub const MAX_COUNT: u64 = 1 << 62;
+
 /// Why bytes from outside were not understood.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum WireError {

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::time::{Time, backoff, ms};
 use crate::storage::{Found, Location, Store};
-use crate::wire::{BatchId, StreamId};
+use crate::wire::{BatchId, MAX_COUNT, StreamId};
 
 /// Longer than a decision takes when nothing is lost.
 const VOTE_TIMEOUT: std::time::Duration = ms(20);
@@ -139,7 +139,7 @@ impl Holdings {
         self.streams
             .iter()
             .map(|(id, stream)| stream.decided - self.ordered(*id))
-            .sum()
+            .fold(0, |sum, count| (sum + count).min(MAX_COUNT))
     }
 
     pub fn get(&self, batch: BatchId) -> Option<Location> {

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::gate::{Gate, drop_counter};
+use super::gate::{Gate, check_control, drop_counter};
 use super::time::ms;
 use super::{Fatal, OrderingLink, OrderingStatus, Setup, Time, Transmit};
 use crate::counters::{Counter, Counters};
@@ -119,7 +119,7 @@ impl Ordering {
             sequencer.tally.forget(sender.node);
         }
         for message in messages {
-            match message {
+            match message.and_then(|message| check_control(message, &self.post.setup.cluster)) {
                 Ok(Control::Refused { disk }) if disk == self.post.setup.disk => {
                     self.refused_by = Some(sender.node);
                 }

@@ -20,7 +20,7 @@ use std::time::Duration;
 
 use super::delivery::Delivery;
 use super::dissemination::{Assembly, Holdings, Inbound, Origin};
-use super::gate::{Gate, drop_counter};
+use super::gate::{Gate, check_data, drop_counter};
 use super::outbox::Outbox;
 use super::queues::{Down, Up};
 use super::time::ms;
@@ -151,7 +151,7 @@ impl Replica {
             self.handle_fragment(now, sender.node, &fragment);
         }
         for message in messages {
-            match message {
+            match message.and_then(check_data) {
                 Ok(message) => self.handle_message(now, &sender, message),
                 Err(error) => self.counters.bump(drop_counter(error)),
             }

@@ -58,7 +58,7 @@ impl Replica {
         decided: u64,
         upto: u64,
     ) {
-        self.handle_advert(now, from, stream, decided, after(upto.min(u64::MAX / 2)));
+        self.handle_advert(now, from, stream, decided, after(upto));
         if self.holdings.stored(stream) < upto && self.inbound.origin(stream) != Some(from) {
             self.counters.bump(Counter::OrphansFetched);
         }
