@@ -11,11 +11,12 @@
 //! ```
 
 mod client;
-mod disk;
+pub(crate) mod disk;
 mod events;
 mod faults;
 mod file;
 mod finale;
+pub mod fuzz;
 pub mod history;
 mod nemesis;
 mod net;
