@@ -222,3 +222,6 @@ impl Outbox {
         });
     }
 }
+
+#[cfg(test)]
+mod tests;

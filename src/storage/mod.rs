@@ -15,6 +15,8 @@ mod index;
 mod journal;
 mod segments;
 mod store;
+#[cfg(test)]
+mod tests;
 mod verify;
 
 use std::io;

@@ -12,6 +12,8 @@ mod ids;
 #[cfg(feature = "node")]
 pub mod message;
 pub mod request;
+#[cfg(all(test, feature = "node"))]
+pub mod tests;
 
 use bytes::{BufMut, BytesMut};
 use crc_fast::{CrcAlgorithm, Digest};
