@@ -28,6 +28,8 @@ use crate::wire::{Ordinal, Position, SessionId, WireError};
 
 /// What a request costs besides its records, when the backlog is weighed.
 const REQUEST_OVERHEAD_BYTES: usize = 256;
+/// After a failover, the bytes in flight start at this fraction of their limit.
+const RESTART_DIVISOR: usize = 32;
 const SPARE_BUFFERS: usize = 16;
 
 /// Conditional appends that are each pipelined behind the one before.
@@ -55,6 +57,9 @@ pub struct Session {
     limits: SessionLimits,
     route: Route,
     flight: Flight,
+    /// How many bytes may be in flight. A failover cuts it, and it doubles with each round trip:
+    /// repeats of a whole window would fill the links that were too slow for the originals.
+    allowance_bytes: usize,
     next_seq: u64,
     /// The kept requests, by number.
     entries: VecDeque<Entry>,
@@ -77,6 +82,7 @@ impl Session {
         let mut random = fastrand::Rng::with_seed(seed);
         Self {
             id: SessionId(random.u64(1..)),
+            allowance_bytes: limits.flight_bytes,
             limits,
             route: Route::new(target, &mut random),
             flight: Flight::default(),
@@ -227,7 +233,7 @@ impl Session {
         let first_open = self.entries[0].seq;
         let (flight, limits) = (&mut self.flight, &self.limits);
         let entry = &mut self.entries[flight.sent];
-        let fits = flight.sent == 0 || flight.bytes + entry.len() <= limits.flight_bytes;
+        let fits = flight.sent == 0 || flight.bytes + entry.len() <= self.allowance_bytes;
         let open = matches!(entry.body, Body::Open(_));
         if flight.sent >= flight.window || !fits || (open && gathering) {
             return None;
@@ -309,6 +315,8 @@ impl Session {
                 self.flight.sent -= 1;
                 self.flight.bytes -= entry.len();
             }
+            let grown = self.allowance_bytes + entry.len();
+            self.allowance_bytes = grown.min(self.limits.flight_bytes);
             self.recycle(entry.body);
         }
     }
@@ -337,8 +345,10 @@ impl Session {
     fn leave(&mut self, now: Duration, miss: Miss) {
         self.flight = Flight::default();
         if self.entries.is_empty() {
-            self.route.close();
-        } else if let Some(error) = self.route.miss(now, miss) {
+            return self.route.close();
+        }
+        self.allowance_bytes = self.limits.flight_bytes / RESTART_DIVISOR;
+        if let Some(error) = self.route.miss(now, miss) {
             self.give_up(&error);
         }
     }

@@ -157,6 +157,22 @@ fn failover_resends_everything_unordered_unchanged() {
 }
 
 #[test]
+fn after_a_failover_the_flight_starts_small_and_doubles() {
+    let limits = SessionLimits {
+        pack_bytes: 1,
+        flight_bytes: 64,
+        ..SessionLimits::default()
+    };
+    let mut rig = Rig::with(2, limits);
+    assert_eq!((0..15).flat_map(|_| rig.append(Ack::Ordered)).count(), 15);
+    rig.cut();
+    for flight in [1..2, 2..4, 4..8, 8..16] {
+        assert_eq!(rig.sent_seqs(), Vec::from_iter(flight.clone()));
+        flight.for_each(|seq| rig.outcome(seq, Outcome::Appended(Position(seq))));
+    }
+}
+
+#[test]
 fn a_durable_answer_waits_for_the_calls_before_it() {
     let mut rig = Rig::new(1);
     rig.append(Ack::Ordered);
