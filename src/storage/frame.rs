@@ -11,7 +11,7 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
-use super::{FORMAT_VERSION, Owner};
+use super::{FORMAT_VERSION, FileId, Owner};
 use crate::wire::batch::{self, Batch};
 use crate::wire::{BatchId, MAX_COUNT};
 
@@ -38,6 +38,18 @@ pub struct Place {
     pub generation: u32,
     /// Where in it.
     pub offset: u32,
+}
+
+impl Place {
+    /// Where a file's frames from this place on begin, if it is a segment that can have any.
+    pub(super) fn start_of_rest(self, file: FileId) -> Option<Self> {
+        let FileId::Segment(number) = file else {
+            return None;
+        };
+        let generation = u32::try_from(number).ok()?;
+        let offset = 0;
+        (generation >= self.generation).then(|| self.max(Self { generation, offset }))
+    }
 }
 
 /// Where a batch is stored on this node.

@@ -59,19 +59,9 @@ impl Opening {
         let start = store.segments.head;
         let mut head = start;
         for file in files {
-            let FileId::Segment(number) = file else {
+            let Some(from) = start.start_of_rest(file) else {
                 continue;
             };
-            let Ok(generation) = u32::try_from(number) else {
-                continue;
-            };
-            let from = start.max(Place {
-                generation,
-                offset: 0,
-            });
-            if from.generation != generation {
-                continue;
-            }
             let bytes = load(&mut *store.disk, file)?.unwrap_or_default();
             let holes = frame::scan(&bytes, store.owner, from, |frame| {
                 let Location { place, len } = frame.location;

@@ -1,11 +1,11 @@
 //! Checking the files of a stopped node.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use bytes::Bytes;
 
 use super::checkpoints::{self, COPIES, Header};
-use super::frame::{self, Parsed};
+use super::frame::{self, Parsed, Place};
 use super::index::{ENTRY_BYTES, Entry};
 use super::journal::Contents;
 use super::{Disk, FileId, Geometry, Owner, StorageError, block, list, load};
@@ -36,20 +36,52 @@ pub fn verify(
     else {
         return Ok(findings);
     };
-    let first_base = newest.header.keep.base;
-    let mut bases = list(disk)?;
-    bases.retain(|file| matches!(file, FileId::Base(number) if *number > first_base));
-    for file in (first_base > 0)
-        .then_some(FileId::Base(first_base))
-        .into_iter()
-        .chain(bases)
-    {
-        let FileId::Base(number) = file else { continue };
+    let header = &newest.header;
+    let (stretches, last_base) = verify_batches(disk, owner, geometry, header)?;
+    findings.extend(verify_bases(disk, owner, header.keep.base..=last_base)?);
+    findings.extend(stretches.iter().map(Stretch::describe));
+    findings.extend(verify_recent_frames(disk, owner, header.head)?);
+    Ok(findings)
+}
+
+/// The bases that must be there, and any later ones that are.
+fn verify_bases(
+    disk: &mut dyn Disk,
+    owner: Owner,
+    due: RangeInclusive<u64>,
+) -> Result<Vec<String>, StorageError> {
+    let later = list(disk)?.into_iter().filter_map(|file| match file {
+        FileId::Base(number) if number > *due.end() => Some(number),
+        _ => None,
+    });
+    let mut findings = Vec::new();
+    for number in due.clone().chain(later).filter(|number| *number > 0) {
+        let file = FileId::Base(number);
         if block::open(&load(disk, file)?.unwrap_or_default(), owner, number, file)?.is_none() {
             findings.push(format!("{file} is damaged or missing"));
         }
     }
-    findings.extend(verify_batches(disk, owner, geometry, &newest.header)?);
+    Ok(findings)
+}
+
+/// No index tells what was written after the checkpoint, but each frame tells what was flushed.
+fn verify_recent_frames(
+    disk: &mut dyn Disk,
+    owner: Owner,
+    head: Place,
+) -> Result<Vec<String>, StorageError> {
+    let mut findings = Vec::new();
+    for file in list(disk)? {
+        let Some(from) = head.start_of_rest(file) else {
+            continue;
+        };
+        let bytes = load(disk, file)?.unwrap_or_default();
+        if frame::scan(&bytes, owner, from, drop).damaged > 0 {
+            findings.push(format!(
+                "{file} is damaged among the batches written after the last checkpoint"
+            ));
+        }
+    }
     Ok(findings)
 }
 
@@ -98,12 +130,14 @@ struct Stretch {
     positions: Option<Range<u64>>,
 }
 
+/// Tells what is wrong, and the last base that the batches are known to have passed.
 fn verify_batches(
     disk: &mut dyn Disk,
     owner: Owner,
     geometry: &Geometry,
     header: &Header,
-) -> Result<Vec<String>, StorageError> {
+) -> Result<(Vec<Stretch>, u64), StorageError> {
+    let mut last_base = header.keep.base;
     let (mut index, mut segment) = (LastFile::default(), LastFile::default());
     let mut stretches: Vec<Stretch> = Vec::new();
     let entries = geometry.index_file_entries();
@@ -119,6 +153,10 @@ fn verify_batches(
         };
         let raw = index.from(disk, index_file, ordinal % entries * ENTRY_BYTES as u64)?;
         let entry = Entry::decode(raw, owner, ordinal);
+        let applied = entry.and_then(|entry| entry.applied);
+        let passed = applied.map_or(0, |added| added.bytes_before / geometry.segment_bytes);
+        // A batch passes at most one base.
+        last_base += u64::from(passed > last_base);
         let file = match entry {
             None => Some(index_file),
             Some(Entry {
@@ -140,7 +178,6 @@ fn verify_batches(
                 }
             }
         };
-        let applied = entry.and_then(|entry| entry.applied);
         let positions =
             applied.map(|added| added.first.0..added.first.0.saturating_add(added.count.into()));
         match stretches.last_mut() {
@@ -157,7 +194,7 @@ fn verify_batches(
             }),
         }
     }
-    Ok(stretches.iter().map(Stretch::describe).collect())
+    Ok((stretches, last_base))
 }
 
 impl Stretch {
