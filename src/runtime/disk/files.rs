@@ -31,8 +31,15 @@ pub fn open_to_read(dir: &Path, file: FileId) -> io::Result<File> {
     patiently(|| File::open(dir.join(file.to_string())))
 }
 
+/// A segment that has vanished is made again, since the batches that replace its own go there.
 pub fn open_to_write(dir: &Path, file: FileId) -> io::Result<File> {
-    patiently(|| File::options().write(true).open(dir.join(file.to_string())))
+    let opened = patiently(|| File::options().write(true).open(dir.join(file.to_string())));
+    match (opened, file) {
+        (Err(error), FileId::Segment(_)) if error.kind() == ErrorKind::NotFound => {
+            allocate(dir, file, 0)
+        }
+        (opened, _) => opened,
+    }
 }
 
 /// Opens a file so that reads show what the disk holds: flushed, and with nothing cached.
