@@ -58,7 +58,8 @@ pub fn follow(scene: &Scene, node: Option<&str>) -> Result<()> {
     while scene.wait_for_beat() {
         match witness.drain() {
             Ok(next) => _ = scene.read_up_to.fetch_max(next, Relaxed),
-            Err(Error::Timeout { .. }) => {}
+            // Every node that has the next record may be out of reach for now.
+            Err(Error::Timeout { .. } | Error::Damaged { .. }) => {}
             Err(Error::Trimmed { first }) => {
                 scene.history().reads[witness.index].trimmed = Some((first.0, scene.now()));
                 witness = Witness::new(scene, &log, node, first.0)?;
