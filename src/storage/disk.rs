@@ -81,7 +81,8 @@ pub enum Op<'a> {
     Rename(FileId, FileId),
     /// Removes the file, if it is there. Views of it stay as they are.
     Remove(FileId),
-    /// Writes at most 1,024 parts, one after another, at an offset of an existing file.
+    /// Writes at most 1,024 parts, one after another, at an offset of an existing file. A segment
+    /// that someone else has removed may be made again for it.
     Write(FileId, u64, &'a [Bytes]),
 }
 

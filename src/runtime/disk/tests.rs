@@ -136,11 +136,22 @@ fn a_file_is_lent_while_a_view_lives_under_whatever_name() {
     bench.run(Op::Rename(FILE, OTHER)).unwrap();
     assert!(bench.disk.is_lent(OTHER));
     assert_eq!(bench.read(FILE, 0..4), None);
-    assert!(bench.run(Op::Write(FILE, 0, &["lost".into()])).is_err());
+    bench.write(FILE, 0, b"anew");
+    assert_eq!(bench.read(OTHER, 0..4).unwrap(), "kept");
     bench.run(Op::Remove(OTHER)).unwrap();
     assert_eq!(view, "kept");
     drop(view);
     assert!(!bench.disk.is_lent(OTHER));
+}
+
+#[test]
+fn a_write_makes_a_missing_segment_but_no_other_file() {
+    let mut bench = Bench::new();
+    bench.write(FILE, 4, b"anew");
+    assert_eq!(bench.read(FILE, 0..8).unwrap(), "\0\0\0\0anew");
+    let write = Op::Write(FileId::Journal(0), 0, &["lost".into()]);
+    assert!(bench.run(write).is_err());
+    assert_eq!(bench.disk.list().unwrap(), [FILE]);
 }
 
 #[test]
