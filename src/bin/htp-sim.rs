@@ -8,9 +8,9 @@ use std::process::ExitCode;
 use std::time::Instant;
 use std::{fs, thread};
 
-use clap::{ArgGroup, Parser};
+use clap::{ArgGroup, Parser, value_parser};
 use ht_paxos::sim::history::History;
-use ht_paxos::sim::{self, Narrator};
+use ht_paxos::sim::{self, Census, Narrator};
 
 /// Runs a simulated cluster under faults drawn from a seed, and checks its promises.
 #[derive(Parser)]
@@ -28,6 +28,15 @@ struct Arguments {
     /// With --check: the log came to rest at this tail, so every durable append must be in it
     #[arg(long, requires = "check", value_name = "POSITION")]
     tail: Option<u64>,
+    /// Count messages under the paper's workload for these numbers of disseminators, as JSON lines
+    #[arg(long, group = "what", value_name = "M,...", value_delimiter = ',', value_parser = value_parser!(u16).range(1..=2000))]
+    census: Vec<u16>,
+    /// With --census: how many sequencers
+    #[arg(long, default_value_t = 20, value_name = "S", value_parser = value_parser!(u16).range(1..=100))]
+    sequencers: u16,
+    /// With --census: make each batch only when the last is acknowledged
+    #[arg(long, requires = "census")]
+    in_turn: bool,
     /// Tell the seed's story
     #[arg(long, requires = "seed")]
     trace: bool,
@@ -60,7 +69,9 @@ fn main() -> ExitCode {
         (.., Some(path)) => check(path, arguments.tail)
             .inspect_err(|error| eprintln!("{}: {error}", path.display()))
             .is_ok(),
-        _ => unreachable!("one of them is required"),
+        _ => census(&arguments)
+            .inspect_err(|error| eprintln!("{error}"))
+            .is_ok(),
     };
     if passed {
         ExitCode::SUCCESS
@@ -126,6 +137,18 @@ fn run_range(seeds: Range<u64>, arguments: &Arguments) -> bool {
     let rate = (passed + failed) as f64 / start.elapsed().as_secs_f64();
     println!("{rate:.0} seeds a second, with --jobs {jobs}\n{passed} passed, {failed} failed");
     failed == 0
+}
+
+fn census(arguments: &Arguments) -> Result<(), Box<dyn std::error::Error>> {
+    /// Small, since every node stores every record in this one process.
+    const RECORD_BYTES: usize = 256;
+    for &disseminators in &arguments.census {
+        let rounds = (1000 / u32::from(disseminators)).clamp(1, 20);
+        let (m, s) = (disseminators.into(), arguments.sequencers.into());
+        let census = Census::take(m, s, RECORD_BYTES, rounds, arguments.in_turn)?;
+        println!("{}", serde_json::to_string(&census)?);
+    }
+    Ok(())
 }
 
 fn check(path: &Path, tail: Option<u64>) -> Result<(), Box<dyn std::error::Error>> {

@@ -10,6 +10,7 @@
 //!                                                  └─ client ─ writer, reader
 //! ```
 
+mod census;
 mod client;
 pub(crate) mod disk;
 mod events;
@@ -23,6 +24,8 @@ mod net;
 mod node;
 mod reader;
 mod run;
+#[cfg(test)]
+mod scenarios;
 mod seed;
 mod shape;
 mod tally;
@@ -35,6 +38,7 @@ mod workload;
 mod world;
 mod writer;
 
+pub use census::Census;
 pub use client::{ClientId, Via};
 pub use faults::Harm;
 pub use net::{Fate, Lan, Message, Packet, Weather};

@@ -1,0 +1,108 @@
+//! Hazards of flow control.
+
+use super::*;
+
+#[test]
+fn of_a_batch_larger_than_the_window_only_the_lost_datagrams_are_resent() {
+    let mut cluster = separate();
+    (cluster.limits.window_min, cluster.limits.window_max) = (2, 2);
+    let mut world = settled(cluster);
+    let wire = world.tap(|_, to, message| {
+        matches!(message, Message::Fragment { offset: 1000..2000, resent: false, .. } if to == B)
+    });
+    world.crash(C);
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 1, 7000);
+    assert_eq!(
+        seen(&wire, |_, to, message| to == B && is_fragment(message)),
+        6
+    );
+    assert_eq!(seen(&wire, |_, _, message| is_resent(message)), 1);
+}
+
+#[test]
+fn datagrams_in_flight_are_bounded_and_pressure_is_only_waiting() {
+    let mut cluster = separate();
+    (cluster.limits.window_min, cluster.limits.window_max) = (4, 8);
+    cluster.limits.backlog_batches = 4;
+    let mut world = settled(cluster);
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 1, 10);
+    world.pass(MOMENT);
+    let wire = world
+        .tap(|_, to, message| to == A && matches!(message, Message::Control(Control::Ack { .. })));
+    let calls: Vec<_> = (0..40)
+        .map(|_| world.ask(writer, Ask::Append(7000)))
+        .collect();
+    world.pass(MOMENT);
+    let first_sends =
+        |_, to, message: &Message| to == B && is_fragment(message) && !is_resent(message);
+    assert!((1..=8).contains(&seen(&wire, first_sends)));
+    assert!(world.tallies().get(Tally::RequestsBlocked) > 0);
+    world.release();
+    for (position, call) in (1..).zip(calls) {
+        assert_eq!(world.answer(call), Reply::Appended(position));
+    }
+}
+
+#[test]
+fn loss_shrinks_the_window() {
+    let mut world = settled(separate());
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 10, 7000);
+    assert_eq!(world.count(A, Counter::WindowShrinks), 0);
+    world.set_weather(Weather {
+        loss: 0.1,
+        ..Weather::default()
+    });
+    world.fill(writer, 10, 7000);
+    assert!(world.count(A, Counter::WindowShrinks) > 0);
+}
+
+#[test]
+fn a_slow_receiver_is_left_behind_unless_the_quorum_needs_it() {
+    for needed in [false, true] {
+        let mut cluster = separate();
+        (cluster.limits.window_min, cluster.limits.window_max) = (4, 8);
+        let mut world = settled(cluster);
+        world.pace(C).reaction = MOMENT / 5;
+        if needed {
+            world.crash(B);
+        }
+        let (writer, began) = (world.writer(LOG, Via::Only(A)), world.now());
+        let calls: Vec<_> = (0..200)
+            .map(|_| world.ask(writer, Ask::Append(7000)))
+            .collect();
+        assert_eq!(world.answer(calls[199]), Reply::Appended(199));
+        assert_eq!(world.now() - began > SECOND, needed);
+        assert!(needed || world.count(A, Counter::ReceiversOutpaced) > 0);
+        *world.pace(C) = Pace::default();
+        world.assert_copies(&[C], 0, 200);
+    }
+}
+
+#[test]
+fn appends_go_on_by_unicast_when_multicast_stops_and_return_to_it() {
+    let mut cluster = separate();
+    cluster.multicast = true;
+    let mut world = settled(cluster);
+    for node in world.node_ids() {
+        world.deafen(Lan::Data, node);
+        world.deafen(Lan::Control, node);
+    }
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 10, 10);
+    world.pass(2 * SECOND);
+    let lost = |world: &World| {
+        [
+            world.replica_status(A, LOG).unwrap().multicast_lost,
+            world.ordering_status(A).unwrap().multicast_lost,
+        ]
+    };
+    assert_eq!(lost(&world), [true; 2]);
+    let began = world.now();
+    world.fill(writer, 10, 10);
+    assert!(world.now() - began < MOMENT, "no append waits for a timer");
+    world.reconnect();
+    world.until(|world| lost(world) == [false; 2]);
+}
