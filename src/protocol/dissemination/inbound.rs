@@ -9,7 +9,7 @@ use crate::wire::message::{Ack, Point};
 use crate::wire::{BatchId, NodeId, StreamId};
 
 /// An origin whose multicast has been silent through this many of its unicast probes is not heard.
-const PROBES_UNTIL_DEAF: u32 = 3;
+const PROBES_UNTIL_DEAF: u32 = 2;
 /// A stream with no fragment for this long has nothing more on its way.
 const FLOWING: std::time::Duration = ms(20);
 

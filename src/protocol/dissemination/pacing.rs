@@ -15,6 +15,8 @@ use crate::wire::{LogId, NodeId};
 
 /// A probe follows the data on the same path, so one that is early costs a datagram and no more.
 const PROBE_AFTER: Duration = ms(5);
+/// For an ack that nothing waits for. The decision tells a receiver of such a loss sooner.
+const IDLE_PROBE_AFTER: Duration = ms(200);
 /// A receiver that leaves probes unanswered for this long is sent nothing else.
 const SILENT_AFTER: Duration = ms(300);
 /// A receiver that alone holds sending back for half of such a period...
@@ -34,6 +36,8 @@ pub struct Receiver {
     full: bool,
     probe_at: Option<Time>,
     probes: u32,
+    /// The probe has been put off, since nothing waits for its answer.
+    put_off: bool,
     unanswered_since: Option<Time>,
     /// How long it has held sending back in this period.
     blocking: Duration,
@@ -126,7 +130,8 @@ impl Pacing {
         let lost = ack.gaps != receiver.gaps && receiver.is_paced(now) && seen > self.recovery;
         // Probes are also how a deaf receiver finds out that multicast is back.
         if (seen > receiver.seen || ack.flushed > receiver.flushed) && !ack.deaf {
-            (receiver.probe_at, receiver.probes) = (Some(now + PROBE_AFTER), 0);
+            (receiver.probe_at, receiver.probes, receiver.put_off) =
+                (Some(now + PROBE_AFTER), 0, false);
         }
         let probe_at = *receiver.probe_at.get_or_insert(now + PROBE_AFTER);
         self.next_probe = self.next_probe.min(probe_at);
@@ -174,6 +179,10 @@ impl Pacing {
     pub fn note_sent(&mut self, now: Time, datagrams: u64) {
         self.sent += datagrams;
         for receiver in &mut self.receivers {
+            let awaited = receiver.votes || self.sent - receiver.seen >= self.window_min / 2;
+            if awaited && std::mem::take(&mut receiver.put_off) {
+                receiver.probe_at = None;
+            }
             let at = *receiver.probe_at.get_or_insert(now + PROBE_AFTER);
             self.next_probe = self.next_probe.min(at);
         }
@@ -196,7 +205,13 @@ impl Pacing {
                 continue;
             }
             let owes_flush = receiver.votes && unstable.is_some_and(|seq| receiver.flushed < seq);
-            if receiver.seen < self.sent || owes_flush || receiver.full || receiver.deaf {
+            let unseen = self.sent - receiver.seen;
+            let troubled = receiver.full || receiver.deaf || receiver.unanswered_since.is_some();
+            let awaited = unseen >= self.window_min / 2 || owes_flush || troubled;
+            let waited = std::mem::take(&mut receiver.put_off);
+            if unseen > 0 && !awaited && !waited {
+                (receiver.probe_at, receiver.put_off) = (Some(now + IDLE_PROBE_AFTER), true);
+            } else if unseen > 0 || awaited {
                 probe(receiver.node);
                 receiver.unanswered_since.get_or_insert(now);
                 receiver.probes += 1;
