@@ -80,10 +80,10 @@ fn a_steady_load_allocates_nothing_per_record() {
 }
 
 #[test]
-fn a_lone_writer_costs_a_node_less_than_one_allocation_per_record() {
-    // Each record is then a Paxos instance of its own, and the acceptor's map takes a new B-tree
-    // node every few instances. Any allocation per batch or per message would exceed this.
-    assert!(allocations(3000, 1) < 3 * 3000);
+fn a_lone_writer_costs_no_allocation_per_record() {
+    // Each record is then a batch and a Paxos instance of its own. What remains is per checkpoint.
+    let count = allocations(3000, 1);
+    assert!(count < 3000 / 2, "{count} on three nodes");
 }
 
 fn varint(mut value: usize) -> Vec<u8> {

@@ -44,7 +44,7 @@ pub enum ToNode {
 /// From a node.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ToClient {
-    /// The node is there.
+    /// The node is there. Unasked, it says that requests are slow because many are being worked off.
     Welcome {
         /// For [`Request::stamp`].
         stamp: Ordinal,

@@ -415,7 +415,9 @@ impl Machine for Session {
             ToClient::Welcome { stamp, window } => {
                 self.hear_stamp(now, stamp);
                 self.flight.window = window as usize;
-                self.flight.pinged = false;
+                if !std::mem::take(&mut self.flight.pinged) {
+                    self.route.extend(now);
+                }
             }
             ToClient::Durable(seq) => self.handle_durable(seq),
             ToClient::Outcome {

@@ -8,13 +8,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::time::Duration;
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use smallvec::{SmallVec, smallvec};
 
 use super::Inbound;
+use super::asker::Asker;
+use super::partial::{ALL, Partial, Want};
 use crate::counters::{Counter, Counters};
 use crate::protocol::outbox::Outbox;
-use crate::protocol::time::{RoundTrip, Time, backoff, ms};
+use crate::protocol::time::{Time, backoff, ms};
 use crate::protocol::{Arena, Dest, Limits};
 use crate::wire::batch::Batch;
 use crate::wire::datagram::Fragment;
@@ -25,93 +27,6 @@ use crate::wire::{BatchId, NodeId, Ordinal, StreamId};
 const STALE_AFTER: Duration = ms(3000);
 /// The most ranges in one request.
 const MAX_RANGES: usize = 12;
-/// All of a batch of unknown length.
-const ALL: u32 = u32::MAX;
-
-/// Why a batch with a known ordinal is wanted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Want {
-    /// Its first send is probably still on its way.
-    Expected,
-    /// It must be fetched, in its turn.
-    Missing,
-    /// Delivery is waiting for it, so there is always room.
-    Urgent,
-}
-
-struct Partial {
-    ordinal: Option<(Ordinal, Want)>,
-    /// Empty until a fragment tells the length.
-    bytes: BytesMut,
-    missing: SmallVec<[Range<u32>; 4]>,
-    /// What is missing below this offset will not come by itself.
-    lost: u32,
-    /// What is missing below this offset has been asked for.
-    asked: u32,
-    /// When the open request went out, if its answer would measure a round trip.
-    timed: Option<Time>,
-    give_up_at: Time,
-    tries: u32,
-    source: Option<NodeId>,
-    touched: Time,
-}
-
-impl Partial {
-    fn new(now: Time) -> Self {
-        Self {
-            ordinal: None,
-            bytes: BytesMut::new(),
-            missing: smallvec![Range { start: 0, end: ALL }],
-            lost: 0,
-            asked: 0,
-            timed: None,
-            give_up_at: Time::NEVER,
-            tries: 0,
-            source: None,
-            touched: now,
-        }
-    }
-
-    fn missing_in(&self, span: Range<u32>) -> impl Iterator<Item = Range<u32>> {
-        let clip = move |range: &Range<u32>| range.start.max(span.start)..range.end.min(span.end);
-        self.missing
-            .iter()
-            .map(clip)
-            .filter(|range| !range.is_empty())
-    }
-
-    fn is_urgent(&self) -> bool {
-        matches!(self.ordinal, Some((_, Want::Urgent)))
-    }
-
-    fn outstanding(&self) -> usize {
-        self.missing_in(0..self.asked)
-            .map(|range| range.len())
-            .sum()
-    }
-
-    /// Tells whether any of it was missing.
-    fn fill(&mut self, piece: Range<u32>) -> bool {
-        let from = self
-            .missing
-            .partition_point(|range| range.end <= piece.start);
-        let to = self
-            .missing
-            .partition_point(|range| range.start < piece.end);
-        if from >= to {
-            return false;
-        }
-        let rest = [
-            self.missing[from].start..piece.start,
-            piece.end..self.missing[to - 1].end,
-        ];
-        self.missing.drain(from..to);
-        for range in rest.into_iter().rev().filter(|range| !range.is_empty()) {
-            self.missing.insert(from, range);
-        }
-        true
-    }
-}
 
 /// A batch that is whole and checked, and waits for a place on disk.
 pub struct Whole {
@@ -131,20 +46,13 @@ pub struct Assembly {
     bytes: usize,
     max_bytes: usize,
     max_batches: usize,
-    /// The other disseminators, and the one that answered last.
-    holders: Vec<NodeId>,
-    favourite: usize,
-    /// The bound on bytes that are asked for and have not come, and its limits.
-    window: usize,
-    windows: Range<usize>,
+    asker: Asker,
     typical_len: usize,
-    round_trip: RoundTrip,
     next_ask: Time,
 }
 
 impl Assembly {
-    pub fn new(limits: &Limits, holders: Vec<NodeId>, rng: &mut fastrand::Rng) -> Self {
-        let window = |datagrams: u64| datagrams as usize * limits.datagram_bytes;
+    pub fn new(limits: &Limits, holders: &[NodeId], rng: &mut fastrand::Rng) -> Self {
         Self {
             partial: BTreeMap::new(),
             whole: BTreeMap::new(),
@@ -153,13 +61,8 @@ impl Assembly {
             bytes: 0,
             max_bytes: limits.assembly_bytes,
             max_batches: limits.assembly_batches,
-            favourite: rng.usize(..holders.len().max(1)),
-            holders,
-            window: window(2 * limits.window_min),
-            windows: window(2 * limits.window_min)
-                ..window(limits.window_max.max(2 * limits.window_min)),
+            asker: Asker::new(limits, holders, rng),
             typical_len: limits.datagram_bytes,
-            round_trip: RoundTrip::default(),
             next_ask: Time::NEVER,
         }
     }
@@ -191,10 +94,10 @@ impl Assembly {
 
     /// Whether every holder has been asked for the batch several times in vain.
     pub fn is_hopeless(&self, batch: BatchId) -> bool {
-        let enough = 3 * self.holders.len() as u32 + 4;
+        let holders = self.asker.holder_count() as u32;
         self.partial
             .get(&batch)
-            .is_some_and(|partial| self.holders.is_empty() || partial.tries > enough)
+            .is_some_and(|partial| holders == 0 || partial.tries > 3 * holders + 4)
     }
 
     /// Takes a fragment of a batch that is wanted, if there is room. There always is for the batch
@@ -240,12 +143,11 @@ impl Assembly {
         partial.touched = now;
         if fragment.resent {
             if let Some(asked_at) = partial.timed.take() {
-                self.round_trip.record(now - asked_at);
+                self.asker.round_trip.record(now - asked_at);
             }
             (partial.source, partial.tries) = (Some(from), 0);
-            partial.give_up_at = now + self.round_trip.timeout();
-            self.favourite = self.holders.binary_search(&from).unwrap_or(self.favourite);
-            self.window = (self.window + piece.len() / 8).min(self.windows.end);
+            partial.give_up_at = now + self.asker.round_trip.timeout();
+            self.asker.note_answer(now, partial.asked_at, piece.len());
             self.next_ask = now;
         }
         if partial.missing.is_empty() {
@@ -341,42 +243,42 @@ impl Assembly {
         self.lossy.retain(|id| self.partial.contains_key(id));
     }
 
-    /// Asks for what is lost, as far as the window allows. With `rest_until`, batches that are
-    /// only [`Want::Missing`] or [`Want::Urgent`] wait for that time.
+    /// Asks for what is lost, as far as the window allows. If `yields`, this node is far behind a
+    /// log that is being written, and its catching up must leave room for that.
     pub fn ask(
         &mut self,
         now: Time,
-        rest_until: Option<Time>,
+        yields: bool,
         inbound: &Inbound,
         outbox: &mut Outbox,
         rng: &mut fastrand::Rng,
         counters: &mut Counters,
     ) {
-        if now < self.next_ask || self.holders.is_empty() {
-            self.next_ask = if self.holders.is_empty() {
-                Time::NEVER
-            } else {
-                self.next_ask
-            };
+        if now < self.next_ask {
             return;
         }
         self.next_ask = Time::NEVER;
+        if self.asker.holder_count() == 0 {
+            return;
+        }
+        let rest_until = self.asker.rest_until(now, yields);
         let outstanding = self.time_out(now);
-        let mut budget = self.window.saturating_sub(outstanding);
+        let mut budget = self.asker.window.saturating_sub(outstanding);
+        let (asker, mut catching_up) = (&self.asker, false);
         for id in self.lossy.iter().chain(self.by_ordinal.values()) {
             let partial = self
                 .partial
                 .get_mut(id)
                 .expect("the sets list partial batches");
-            if let Some((_, want)) = partial.ordinal.filter(|_| partial.lost < ALL) {
-                if inbound.expects(now, *id) {
-                    self.next_ask = self.next_ask.min(now + ms(5));
-                } else if let Some(until) = rest_until.filter(|_| want != Want::Expected) {
-                    self.next_ask = self.next_ask.min(until);
-                } else {
-                    partial.lost = ALL;
+            if partial.ordinal.is_some() && partial.lost < ALL {
+                match inbound.expects(now, *id) {
+                    true => self.next_ask = self.next_ask.min(now + ms(5)),
+                    false => partial.lost = ALL,
                 }
             }
+            let is_history = partial
+                .ordinal
+                .is_some_and(|(_, want)| want != Want::Expected);
             let guess = if partial.bytes.is_empty() {
                 2 * self.typical_len as u32
             } else {
@@ -387,16 +289,20 @@ impl Assembly {
                 .missing_in(span.clone())
                 .map(|range| range.len())
                 .sum();
-            if wanted > 0 && budget >= wanted.min(self.windows.start / 2) {
-                let idle = partial.outstanding() == 0;
+            if let Some(until) = rest_until.filter(|_| is_history && wanted > 0) {
+                self.next_ask = self.next_ask.min(until);
+            } else if wanted > 0 && budget >= wanted.min(asker.least_request()) {
+                if partial.outstanding() == 0 {
+                    partial.timed.get_or_insert(now);
+                    partial.asked_at = now;
+                    partial.give_up_at =
+                        now + backoff(asker.round_trip.timeout(), partial.tries, rng);
+                }
                 let ranges = spend(partial.missing_in(span), &mut budget);
                 partial.asked = ranges.last().map_or(partial.asked, |range| range.end);
-                if idle {
-                    partial.timed = (partial.tries == 0).then_some(now);
-                    partial.give_up_at =
-                        now + backoff(self.round_trip.timeout(), partial.tries, rng);
-                }
-                let to = *partial.source.get_or_insert(self.holders[self.favourite]);
+                let to = *partial
+                    .source
+                    .get_or_insert_with(|| asker.choose(now, inbound));
                 let ordinal = partial.ordinal.map(|(ordinal, _)| ordinal);
                 outbox.send(
                     Dest::Node(to),
@@ -408,12 +314,14 @@ impl Assembly {
                 );
                 counters.bump(Counter::ResendsAsked);
             } else if wanted > 0 {
-                self.next_ask = self.next_ask.min(now + self.round_trip.timeout());
+                self.next_ask = self.next_ask.min(now + asker.round_trip.timeout());
             }
             if partial.outstanding() > 0 {
-                self.next_ask = self.next_ask.min(partial.give_up_at);
+                self.next_ask = self.next_ask.min(partial.overdue_at(asker));
+                catching_up |= is_history && partial.tries == 0;
             }
         }
+        self.asker.note_catching_up(catching_up);
     }
 
     /// Gives up the requests that are overdue, and tells how many bytes the others wait for.
@@ -424,26 +332,24 @@ impl Assembly {
                 .partial
                 .get_mut(id)
                 .expect("the sets list partial batches");
-            if partial.outstanding() > 0 && now >= partial.give_up_at {
-                (partial.asked, partial.timed) = (0, None);
+            if partial.outstanding() > 0 && now >= partial.overdue_at(&self.asker) {
+                partial.asked = 0;
                 partial.tries += 1;
                 lost |= partial.tries == 1;
                 if partial.tries > 1 {
-                    let place = self
-                        .holders
-                        .partition_point(|node| Some(*node) <= partial.source);
-                    partial.source = Some(self.holders[place % self.holders.len()]);
+                    partial.source = partial
+                        .source
+                        .map(|failed| self.asker.give_up_on(now, failed));
+                    partial.timed = None;
                 }
             }
             // A batch that nobody seems to have must not keep the others from being asked for.
-            outstanding += if partial.tries > 2 {
-                0
-            } else {
-                partial.outstanding()
-            };
+            if partial.tries <= 2 {
+                outstanding += partial.outstanding();
+            }
         }
         if lost {
-            self.window = (self.window / 2).max(self.windows.start);
+            self.asker.note_loss();
         }
         outstanding
     }

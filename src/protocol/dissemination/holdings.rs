@@ -22,6 +22,7 @@ struct Stream {
     /// Every batch up to here is decided or held.
     stored: u64,
     flushed: u64,
+    acked: u64,
     voted: u64,
     /// When to repeat the vote, unless a decision comes first.
     repeat_at: Option<Time>,
@@ -227,7 +228,7 @@ impl Holdings {
             let Some(stream) = self.streams.get_mut(&id) else {
                 return false;
             };
-            let before = stream.flushed;
+
             while stream.flushed < stream.stored
                 && store.is_flushed(
                     self.held[&BatchId {
@@ -238,7 +239,7 @@ impl Holdings {
             {
                 stream.flushed += 1;
             }
-            if stream.flushed > before {
+            if stream.flushed > std::mem::replace(&mut stream.acked, stream.flushed) {
                 flushed(id);
             }
             if stream.flushed > stream.voted.max(stream.decided) {
@@ -299,8 +300,12 @@ impl Holdings {
     }
 
     fn advance(&mut self, id: StreamId, decided: u64) {
-        let decided = decided.max(self.ordered(id));
-        let stream = self.streams.entry(id).or_default();
+        let ordered = self.ordered(id);
+        let decided = decided.max(ordered);
+        let stream = self.streams.entry(id).or_insert_with(|| Stream {
+            acked: ordered,
+            ..Stream::default()
+        });
         if decided > stream.decided {
             (stream.decided, stream.repeat_at, stream.repeats) = (decided, None, 0);
         }

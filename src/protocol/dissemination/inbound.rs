@@ -11,7 +11,7 @@ use crate::wire::{BatchId, NodeId, StreamId};
 /// An origin whose multicast has been silent through this many of its unicast probes is not heard.
 const PROBES_UNTIL_DEAF: u32 = 2;
 /// A stream with no fragment for this long has nothing more on its way.
-const FLOWING: std::time::Duration = ms(20);
+const FLOWING: std::time::Duration = ms(100);
 
 #[derive(Default)]
 struct Source {
@@ -50,11 +50,20 @@ impl Inbound {
 
     /// Whether the batch's first send is probably still on its way.
     pub fn expects(&self, now: Time, batch: BatchId) -> bool {
-        self.origin(batch.stream)
-            .map(|node| &self.sources[node.index()])
-            .is_some_and(|source| {
-                batch.seq >= source.seen.seq && within(now, source.heard, FLOWING)
-            })
+        self.flowing_at(now, batch.stream)
+            .is_some_and(|seen| batch.seq >= seen.seq)
+    }
+
+    /// How far the stream has come, if more of it is probably on its way.
+    pub fn flowing_at(&self, now: Time, stream: StreamId) -> Option<Point> {
+        let origin = self
+            .origin(stream)
+            .filter(|node| self.is_sending(now, *node))?;
+        Some(self.sources[origin.index()].seen)
+    }
+
+    pub fn is_sending(&self, now: Time, node: NodeId) -> bool {
+        within(now, self.sources[node.index()].heard, FLOWING)
     }
 
     /// Notes a fragment's first send. If something before it was lost, tells up to where.

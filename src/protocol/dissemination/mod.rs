@@ -4,16 +4,19 @@
 //! each stream in [`Inbound`], puts fragments together and asks for the lost ones in [`Assembly`],
 //! and keeps account of what it has stored, and so may vote for, in [`Holdings`].
 
+mod asker;
 mod assembly;
 mod holdings;
 mod inbound;
 mod origin;
 mod pacing;
+mod partial;
 
-pub use assembly::{Assembly, Want, Whole};
+pub use assembly::{Assembly, Whole};
 pub use holdings::{Holdings, SavedHoldings, Vote};
 pub use inbound::Inbound;
 pub use origin::Origin;
+pub use partial::Want;
 
 use crate::wire::message::Point;
 

@@ -63,6 +63,8 @@ pub struct Origin {
     /// An ack or a flush may have moved `stable`.
     acked: bool,
     own_flushed: u64,
+    /// The last batch, and how far applying and sending had come, at the last look.
+    observed: (u64, (u64, u64)),
     trailer: BytesMut,
 }
 
@@ -94,6 +96,7 @@ impl Origin {
             pacing: Pacing::new(setup, log),
             acked: false,
             own_flushed: 0,
+            observed: (0, (0, 0)),
             trailer: BytesMut::new(),
         }
     }
@@ -101,6 +104,18 @@ impl Origin {
     /// The last batch that was made.
     pub fn last(&self) -> u64 {
         self.first + self.batches.len() as u64 - 1
+    }
+
+    /// The last batch that was sent whole.
+    pub fn last_sent(&self) -> u64 {
+        self.sent.seq - 1
+    }
+
+    /// Whether a request has waited since before the last call, while others have moved on.
+    pub fn is_working_off(&mut self) -> bool {
+        let (made, progress) = self.observed;
+        self.observed = (self.last(), (self.applied, self.pacing.sent));
+        self.observed.1 != progress && (self.applied < made || !self.has_backlog_room())
     }
 
     pub fn batch(&self, seq: u64) -> Option<&Bytes> {
@@ -304,7 +319,7 @@ impl Origin {
             decided,
             upto: self.sent,
         };
-        let unstable = Some(self.sent.seq - 1).filter(|whole| *whole > self.stable);
+        let unstable = Some(self.last_sent()).filter(|whole| *whole > self.stable);
         let mut try_group = self.multicast;
         self.pacing.poll_probes(now, unstable, rng, |node| {
             if std::mem::take(&mut try_group) {
@@ -316,7 +331,7 @@ impl Origin {
 
     /// Lets go of the batches that are sent and applied, unless a receiver may still ask for them.
     fn release(&mut self, now: Time) {
-        let done = self.applied.min(self.sent.seq - 1);
+        let done = self.applied.min(self.last_sent());
         if self.first > done {
             return;
         }

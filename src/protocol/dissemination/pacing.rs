@@ -15,7 +15,7 @@ use crate::wire::{LogId, NodeId};
 
 /// A probe follows the data on the same path, so one that is early costs a datagram and no more.
 const PROBE_AFTER: Duration = ms(5);
-/// For an ack that nothing waits for. The decision tells a receiver of such a loss sooner.
+/// A learner acks only when the window needs it, and the decision tells it of a loss sooner.
 const IDLE_PROBE_AFTER: Duration = ms(200);
 /// A receiver that leaves probes unanswered for this long is sent nothing else.
 const SILENT_AFTER: Duration = ms(300);
@@ -179,8 +179,9 @@ impl Pacing {
     pub fn note_sent(&mut self, now: Time, datagrams: u64) {
         self.sent += datagrams;
         for receiver in &mut self.receivers {
-            let awaited = receiver.votes || self.sent - receiver.seen >= self.window_min / 2;
-            if awaited && std::mem::take(&mut receiver.put_off) {
+            if self.sent - receiver.seen >= self.window_min / 2
+                && std::mem::take(&mut receiver.put_off)
+            {
                 receiver.probe_at = None;
             }
             let at = *receiver.probe_at.get_or_insert(now + PROBE_AFTER);
@@ -207,7 +208,12 @@ impl Pacing {
             let owes_flush = receiver.votes && unstable.is_some_and(|seq| receiver.flushed < seq);
             let unseen = self.sent - receiver.seen;
             let troubled = receiver.full || receiver.deaf || receiver.unanswered_since.is_some();
-            let awaited = unseen >= self.window_min / 2 || owes_flush || troubled;
+            let step = if receiver.votes {
+                1
+            } else {
+                self.window_min / 2
+            };
+            let awaited = unseen >= step || owes_flush || troubled;
             let waited = std::mem::take(&mut receiver.put_off);
             if unseen > 0 && !awaited && !waited {
                 (receiver.probe_at, receiver.put_off) = (Some(now + IDLE_PROBE_AFTER), true);
@@ -301,7 +307,7 @@ impl Pacing {
                 (receiver.outpaced_until, receiver.blocking) = (now + PENALTY, Duration::ZERO);
                 counters.bump(Counter::ReceiversOutpaced);
             } else if new_period {
-                receiver.blocking /= 2;
+                receiver.blocking = Duration::ZERO;
             }
         }
     }

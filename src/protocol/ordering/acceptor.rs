@@ -3,7 +3,7 @@
 //! It forgets an instance only once a majority of disseminators has flushed the cut. From then on
 //! it answers with its floor, which says "decided", and never "nothing accepted".
 
-use std::collections::BTreeMap;
+use std::collections::VecDeque;
 
 use super::Record;
 use super::post::Post;
@@ -20,7 +20,8 @@ pub struct Acceptor {
     pub floor: Instance,
     /// Instances below this one are decided, and known here unless forgotten.
     pub decided: Instance,
-    pub slots: BTreeMap<Instance, Slot>,
+    /// By instance, from the floor on.
+    pub slots: VecDeque<Option<Slot>>,
     /// How many marks their cuts have together.
     pub marks: usize,
     /// It may have made promises that it does not know of, and so must make no more.
@@ -32,21 +33,18 @@ impl Acceptor {
         match record {
             Record::Promised(ballot) => self.promised = ballot,
             Record::Slot(instance, slot) => {
+                let place = (instance - self.floor) as usize;
+                self.slots.resize(self.slots.len().max(place + 1), None);
                 self.marks += slot.cut.len();
-                self.marks -= self
-                    .slots
-                    .insert(instance, slot)
+                self.marks -= self.slots[place]
+                    .replace(slot)
                     .map_or(0, |old| old.cut.len());
             }
             Record::Floor(floor) => {
+                let count = (floor - self.floor).min(self.slots.len() as u64) as usize;
+                let forgotten = self.slots.drain(..count).flatten();
+                self.marks -= forgotten.map(|old| old.cut.len()).sum::<usize>();
                 (self.floor, self.decided) = (floor, self.decided.max(floor));
-                while self
-                    .slots
-                    .first_key_value()
-                    .is_some_and(|(first, _)| *first < floor)
-                {
-                    self.marks -= self.slots.pop_first().map_or(0, |(_, old)| old.cut.len());
-                }
             }
             Record::Amnesia(amnesia) => self.amnesia = amnesia,
             Record::Peer(..) => {}
@@ -58,9 +56,8 @@ impl Acceptor {
 
     pub fn snapshot(&self) -> impl Iterator<Item = Record> {
         let slots = self
-            .slots
-            .iter()
-            .map(|(instance, slot)| Record::Slot(*instance, slot.clone()));
+            .slots_from(0)
+            .map(|(instance, slot)| Record::Slot(instance, slot.clone()));
         let state = [
             Record::Amnesia(self.amnesia),
             Record::Promised(self.promised),
@@ -75,9 +72,28 @@ impl Acceptor {
         self.restore(record);
     }
 
-    pub fn decision(&self, instance: Instance) -> Option<&Cut> {
+    fn slot(&self, instance: Instance) -> Option<&Slot> {
         self.slots
-            .get(&instance)
+            .get(usize::try_from(instance.checked_sub(self.floor)?).ok()?)?
+            .as_ref()
+    }
+
+    fn slots_from(&self, from: Instance) -> impl Iterator<Item = (Instance, &Slot)> {
+        let slots = (self.floor..)
+            .zip(&self.slots)
+            .skip(from.saturating_sub(self.floor) as usize);
+        slots.filter_map(|(instance, slot)| Some((instance, slot.as_ref()?)))
+    }
+
+    /// No leader proposes this far beyond a floor that it has told of.
+    fn is_in_reach(&self, instance: Instance, post: &Post) -> bool {
+        instance
+            .checked_sub(self.floor)
+            .is_some_and(|ahead| ahead < 2 * post.setup.cluster.limits.instances)
+    }
+
+    pub fn decision(&self, instance: Instance) -> Option<&Cut> {
+        self.slot(instance)
             .filter(|slot| slot.rank == Rank::Decided)
             .map(|slot| &slot.cut)
     }
@@ -113,7 +129,7 @@ impl Acceptor {
             slots: Vec::new(),
         };
         let mut bytes = 0;
-        for (&instance, slot) in self.slots.range(from..) {
+        for (instance, slot) in self.slots_from(from) {
             bytes += encoded_len(&(instance, slot));
             if bytes > post.list_bytes() && !page.slots.is_empty() {
                 page.more = Some(instance);
@@ -129,12 +145,14 @@ impl Acceptor {
         self.promise(ballot, post);
         if self.is_decided(instance) {
             return self.serve(ballot.node, instance, 1, true, post);
+        } else if !self.is_in_reach(instance, post) {
+            return;
         }
         let slot = Slot {
             rank: Rank::Accepted(ballot),
             cut,
         };
-        if self.slots.get(&instance) != Some(&slot) {
+        if self.slot(instance) != Some(&slot) {
             self.record(Record::Slot(instance, slot), post);
         }
         post.send_after_flush(ballot.node, Control::Accepted { ballot, instance });
@@ -144,9 +162,7 @@ impl Acceptor {
     pub fn learn(&mut self, instance: Instance, cut: Cut, post: &mut Post) {
         if let Some(known) = self.decision(instance) {
             assert_eq!(*known, cut, "instance {instance} was decided twice");
-        } else if (self.floor..self.floor + 2 * post.setup.cluster.limits.instances)
-            .contains(&instance)
-        {
+        } else if self.is_in_reach(instance, post) {
             self.record(
                 Record::Slot(
                     instance,

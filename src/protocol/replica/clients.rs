@@ -123,8 +123,7 @@ impl Replica {
             }
             (false, ToNode::Hello { .. }) | (true, ToNode::Ping) => {
                 conn.greeted = true;
-                let (stamp, window) = (self.store.ordered(), self.limits.session_window as u32);
-                self.clients.send(id, ToClient::Welcome { stamp, window });
+                self.clients.send(id, self.welcome());
             }
             (true, ToNode::Request(request, body)) if request.seq > conn.taken => {
                 return self
@@ -137,6 +136,30 @@ impl Replica {
             _ => self.refuse(id, Refusal::Malformed),
         }
         Ok(())
+    }
+
+    fn welcome(&self) -> ToClient {
+        ToClient::Welcome {
+            stamp: self.store.ordered(),
+            window: self.limits.session_window as u32,
+        }
+    }
+
+    /// Tells writers that a long queue is moving. Otherwise they would take it for a failure, and add
+    /// their retries to the load of other nodes.
+    pub(super) fn reassure_writers(&mut self) {
+        if self
+            .origin
+            .as_mut()
+            .is_some_and(|origin| origin.is_working_off())
+        {
+            let welcome = self.welcome();
+            let Clients { conns, replies, .. } = &mut self.clients;
+            let writers = conns.iter().filter(|(_, conn)| {
+                conn.greeted && conn.bookmark.is_none() && conn.ending == Ending::No
+            });
+            replies.extend(writers.map(|(id, _)| (*id, welcome.clone())));
+        }
     }
 
     /// Forgets a connection. What it has asked is carried out all the same.

@@ -114,7 +114,7 @@ impl Replica {
             next_tick: now,
             origin: is_origin.then(|| Origin::new(setup, log, stream, outbox.chunk_len())),
             inbound: Inbound::new(cluster.members.len(), limits.window_min / 2),
-            assembly: Assembly::new(&limits, peers.clone(), &mut rng),
+            assembly: Assembly::new(&limits, &peers, &mut rng),
             acks: Vec::new(),
             parked: VecDeque::new(),
             latencies: Vec::new(),
@@ -254,6 +254,7 @@ impl Replica {
 
     fn tick(&mut self, now: Time) {
         self.report_progress();
+        self.reassure_writers();
         self.store.retry_space();
         self.prune_arrivals(now);
         self.tick_repair(now);

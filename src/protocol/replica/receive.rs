@@ -58,7 +58,13 @@ impl Replica {
         decided: u64,
         upto: u64,
     ) {
-        self.handle_advert(now, from, stream, decided, after(upto));
+        // What is only late would cross the link twice if it were asked for.
+        let held = after(upto);
+        let lost = self
+            .inbound
+            .flowing_at(now, stream)
+            .map_or(held, |seen| seen.min(held));
+        self.handle_advert(now, from, stream, decided, lost);
         if self.holdings.stored(stream) < upto && self.inbound.origin(stream) != Some(from) {
             self.counters.bump(Counter::OrphansFetched);
         }
@@ -149,6 +155,7 @@ impl Replica {
             ..
         } = self;
         let own = origin.as_ref().map(|origin| origin.stream);
+        let sent = origin.as_ref().map_or(0, |origin| origin.last_sent());
         let vote = |Vote {
                         stream,
                         decided,
@@ -165,7 +172,13 @@ impl Replica {
             }) {
                 counters.bump(Counter::DropQueueFull);
             }
-            if repeats >= REPEATS_UNTIL_ADVERT && !peers.is_empty() {
+            // An origin flushes its batches before the window lets it send them.
+            let upto = if Some(stream) == own {
+                upto.min(sent)
+            } else {
+                upto
+            };
+            if repeats >= REPEATS_UNTIL_ADVERT && upto > decided && !peers.is_empty() {
                 let turn =
                     (stream.0 as u16 as usize + repeats as usize * ADVERT_FANOUT) % peers.len();
                 for peer in peers

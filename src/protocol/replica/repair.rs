@@ -19,10 +19,6 @@ use crate::protocol::time::{ms, within};
 use crate::storage::{Entry, Location, Read};
 use crate::wire::{BatchId, Instance, Ordinal, Position};
 
-/// Beside live traffic, a node that is far behind fetches only during the first part of each such
-/// period. So it takes a fixed share of whatever is scarce, without having to know what that is.
-const DUTY_PERIOD: Duration = ms(25);
-const DUTY: Duration = ms(8);
 /// Up to this many missing batches are an ordinary loss, and fetched at once.
 const FEW_BATCHES: u64 = 64;
 /// What the scrub counts for a batch at least, since a small one costs as much as a page.
@@ -166,19 +162,12 @@ impl Replica {
         }
         more |= self.scrub(now);
 
-        let phase = Duration::from_nanos(now.0 % DUTY_PERIOD.as_nanos() as u64);
         let yields =
             within(now, self.repair.live_at, TICK) && ordered - self.repair.whole > FEW_BATCHES;
-        let rest_until = (yields && phase >= DUTY).then(|| now + (DUTY_PERIOD - phase));
+
         let (outbox, rng) = (&mut self.outbox, &mut self.rng);
-        self.assembly.ask(
-            now,
-            rest_until,
-            &self.inbound,
-            outbox,
-            rng,
-            &mut self.counters,
-        );
+        self.assembly
+            .ask(now, yields, &self.inbound, outbox, rng, &mut self.counters);
         more
     }
 

@@ -17,15 +17,7 @@ fn of_a_batch_larger_than_the_window_only_the_lost_datagrams_are_resent() {
         seen(&wire, |_, to, message| to == B && is_fragment(message)),
         6
     );
-    assert_eq!(
-        seen(&wire, |_, _, message| is_resent(message)),
-        1,
-        "{:?}",
-        wire.borrow()
-            .iter()
-            .filter(|x| x.2.is_some())
-            .collect::<Vec<_>>()
-    );
+    assert_eq!(seen(&wire, |_, _, message| is_resent(message)), 1);
 }
 
 #[test]

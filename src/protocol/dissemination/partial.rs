@@ -1,0 +1,105 @@
+//! One batch on its way in: which bytes are missing, and which of those have been asked for.
+
+use std::ops::Range;
+
+use bytes::BytesMut;
+use smallvec::{SmallVec, smallvec};
+
+use super::asker::Asker;
+use crate::protocol::Time;
+use crate::wire::{NodeId, Ordinal};
+
+/// All of a batch of unknown length.
+pub const ALL: u32 = u32::MAX;
+
+/// Why a batch with a known ordinal is wanted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Want {
+    /// Its first send is probably still on its way.
+    Expected,
+    /// It must be fetched, in its turn.
+    Missing,
+    /// Delivery is waiting for it, so there is always room.
+    Urgent,
+}
+
+pub struct Partial {
+    pub ordinal: Option<(Ordinal, Want)>,
+    /// Empty until a fragment tells the length.
+    pub bytes: BytesMut,
+    pub missing: SmallVec<[Range<u32>; 4]>,
+    /// What is missing below this offset will not come by itself.
+    pub lost: u32,
+    /// What is missing below this offset has been asked for.
+    pub asked: u32,
+    /// When the first request to `source` went out, until its answer measures a round trip. To time a
+    /// repeat instead would hide a round trip that is longer than the timeout.
+    pub timed: Option<Time>,
+    pub asked_at: Time,
+    pub give_up_at: Time,
+    pub tries: u32,
+    pub source: Option<NodeId>,
+    pub touched: Time,
+}
+
+impl Partial {
+    pub fn new(now: Time) -> Self {
+        Self {
+            ordinal: None,
+            bytes: BytesMut::new(),
+            missing: smallvec![Range { start: 0, end: ALL }],
+            lost: 0,
+            asked: 0,
+            timed: None,
+            asked_at: now,
+            give_up_at: Time::NEVER,
+            tries: 0,
+            source: None,
+            touched: now,
+        }
+    }
+
+    pub fn missing_in(&self, span: Range<u32>) -> impl Iterator<Item = Range<u32>> {
+        let clip = move |range: &Range<u32>| range.start.max(span.start)..range.end.min(span.end);
+        self.missing
+            .iter()
+            .map(clip)
+            .filter(|range| !range.is_empty())
+    }
+
+    pub fn is_urgent(&self) -> bool {
+        matches!(self.ordinal, Some((_, Want::Urgent)))
+    }
+
+    pub fn outstanding(&self) -> usize {
+        self.missing_in(0..self.asked)
+            .map(|range| range.len())
+            .sum()
+    }
+
+    pub fn overdue_at(&self, asker: &Asker) -> Time {
+        asker.overdue_at(self.asked_at, self.give_up_at)
+    }
+
+    /// Tells whether any of it was missing.
+    pub fn fill(&mut self, piece: Range<u32>) -> bool {
+        let from = self
+            .missing
+            .partition_point(|range| range.end <= piece.start);
+        let to = self
+            .missing
+            .partition_point(|range| range.start < piece.end);
+        if from >= to {
+            return false;
+        }
+        let rest = [
+            self.missing[from].start..piece.start,
+            piece.end..self.missing[to - 1].end,
+        ];
+        self.missing.drain(from..to);
+        for range in rest.into_iter().rev().filter(|range| !range.is_empty()) {
+            self.missing.insert(from, range);
+        }
+        true
+    }
+}
