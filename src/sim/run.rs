@@ -114,7 +114,11 @@ impl World {
         core.bell.take();
         match core.machine.as_mut().expect("it is live").poll(local) {
             Ok(again) => self.after_poll(id, again, input > 0),
-            Err(fatal) => self.stop(id.node, fatal),
+            Err(fatal) => {
+                // A write that this poll began may still reach the disk.
+                self.start_disk_operations(id)?;
+                self.stop(id.node, fatal)
+            }
         }
     }
 
