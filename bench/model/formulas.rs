@@ -6,7 +6,7 @@
 use serde::Serialize;
 
 /// What the network adds to every message, in bytes.
-const OVERHEAD: f64 = 64.0;
+pub const OVERHEAD: f64 = 64.0;
 /// The size of a request id, batch id, round number or instance number.
 const ID: f64 = 4.0;
 

@@ -1,5 +1,6 @@
-//! `htp-bench model`: the paper's analysis, evaluated and drawn. Nothing here is measured.
+//! `htp-bench model`: the paper's analysis, evaluated and drawn. Nothing here is timed.
 
+mod census;
 mod figures;
 mod formulas;
 
@@ -13,6 +14,7 @@ use clap::value_parser;
 use serde::Serialize;
 
 use crate::units::grouped;
+use census::Census;
 use formulas::{Parameters, Site};
 
 #[derive(clap::Args)]
@@ -35,6 +37,9 @@ pub struct Args {
     /// Write model.json and figure-1.svg to figure-7.svg here
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
+    /// Set the output of `tools/sim --census` beside the formulas, as a table and in two more figures
+    #[arg(long, value_name = "FILE", conflicts_with = "json")]
+    census: Option<PathBuf>,
 }
 
 #[derive(Serialize)]
@@ -72,6 +77,9 @@ pub fn main(args: &Args) -> Result<()> {
     }
 
     let mut out = io::stdout().lock();
+    if let Some(file) = &args.census {
+        return Ok(write!(out, "{}", compare(file, args.out.as_deref())?)?);
+    }
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string(&totals)?)?);
     }
@@ -92,6 +100,18 @@ pub fn main(args: &Args) -> Result<()> {
         writeln!(out, "{:<30}{messages:>16}{bytes:>20}", site.label())?;
     }
     Ok(())
+}
+
+fn compare(file: &Path, out: Option<&Path>) -> Result<String> {
+    let lines =
+        fs::read_to_string(file).with_context(|| format!("cannot read {}", file.display()))?;
+    let all = Census::parse(&lines)?;
+    if let Some(dir) = out {
+        for (name, plot) in census::plots(&all) {
+            fs::write(dir.join(name), plot.to_svg()?)?;
+        }
+    }
+    census::table(&all)
 }
 
 fn save(totals: &Totals, dir: &Path) -> Result<()> {

@@ -217,7 +217,7 @@ impl Machine for Cursor {
         self.route.poll(now, busy).or_else(|| {
             (busy && self.route.is_connected() && self.asked.is_none()).then(|| {
                 self.asked = Some(self.next);
-                Action::Send(ToNode::Read(Some(self.next)))
+                Action::Send(ToNode::Read(self.next))
             })
         })
     }

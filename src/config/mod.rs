@@ -18,7 +18,6 @@ use std::path::{Path, PathBuf};
 
 pub use address::Address;
 pub use error::ConfigError;
-#[doc(hidden)]
 pub use local::local_cluster;
 
 /// The most nodes that a cluster file may declare.

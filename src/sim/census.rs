@@ -16,7 +16,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// heartbeats. A batch is one message, as is a send to a group.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize)]
 pub struct Load {
-    /// Messages.
+    /// Messages, with a client's request and its reply, as in the paper.
     pub messages: f64,
     /// Datagrams.
     pub datagrams: f64,
@@ -139,7 +139,8 @@ fn readings(world: &World) -> Vec<[u64; 4]> {
         let counters = world.counters(node);
         let both = |sent, received| counters.get(sent) + counters.get(received);
         [
-            both(Counter::MessagesSent, Counter::MessagesReceived),
+            both(Counter::MessagesSent, Counter::MessagesReceived)
+                + 2 * counters.get(Counter::Requests),
             both(Counter::DatagramsSent, Counter::DatagramsReceived),
             both(Counter::BytesSent, Counter::BytesReceived),
             counters.get(Counter::Flushes),

@@ -36,9 +36,9 @@ pub enum ToNode {
     /// A request, and an append's records. Answered by [`ToClient::Outcome`], in order.
     Request(Request, #[serde(skip)] Bytes),
     /// Asks for records from a position. Answered within about half a second, by any number of
-    /// [`ToClient::Records`] and then one [`ToClient::ReadEnd`]. Without a position, the answer is
-    /// only [`ReadEnd::More`] with the first that is kept. A connection has one read open at a time.
-    Read(Option<Position>),
+    /// [`ToClient::Records`] and then one [`ToClient::ReadEnd`]. A connection has one read open at
+    /// a time.
+    Read(Position),
 }
 
 /// From a node.
@@ -87,7 +87,7 @@ pub enum ToClient {
 /// How a read ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum ReadEnd {
-    /// Ask again, from this position. For a read from the first kept record it is never below that.
+    /// Ask again, from this position.
     More(Position),
     /// The node has nothing at the position, and is behind or cut off: another may have more.
     Behind,

@@ -80,7 +80,7 @@ fn a_large_record_is_read_across_many_reads() {
     let mut reader = client.log("default").unwrap().read_from(Position(0));
     assert_eq!(reader.try_next(), Ok(None));
     let mut peer = Peer::welcome(&listener);
-    assert_eq!(peer.next(), Some(ToNode::Read(Some(Position(0)))));
+    assert_eq!(peer.next(), Some(ToNode::Read(Position(0))));
     let large = "x".repeat(MAX_RECORD_BYTES);
     peer.say(records(0, 1, batch(&[&[&large, ""]])));
     assert!(*reader.next().wait().unwrap() == *large.as_bytes());

@@ -18,12 +18,12 @@ const MAX_DAMAGED_RUN: u64 = 1 << 16;
 
 #[derive(Clone, Copy)]
 pub struct OpenRead {
-    from: Option<Position>,
+    from: Position,
     until: Time,
 }
 
 impl OpenRead {
-    pub fn new(now: Time, from: Option<Position>) -> Self {
+    pub fn new(now: Time, from: Position) -> Self {
         Self {
             from,
             until: now + PATIENCE,
@@ -48,12 +48,7 @@ impl Replica {
     pub(super) fn serve_reads(&mut self, now: Time) {
         let mut reads = std::mem::take(&mut self.clients.reads);
         reads.retain(|&conn, read| {
-            let Some(position) = read.from else {
-                // No records yet: their batch may begin with some that are trimmed.
-                let start = ReadEnd::More(self.first_kept());
-                self.clients.send(conn, ToClient::ReadEnd(start));
-                return false;
-            };
+            let position = read.from;
             let end = match self.read(now, conn, position) {
                 Ok(end) => end,
                 Err(_) if now < read.until => return true,

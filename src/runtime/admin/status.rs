@@ -191,7 +191,8 @@ impl Findings<'_> {
             let (first, last) = (range.start, range.end.0.saturating_sub(1));
             let text = format!(
                 "no good copy of positions {first} to {last} was found; \
-                 start the nodes that are down, or trim past them"
+                 check LAN 1 and start the nodes that are down; if all are up and in reach, \
+                 only a trim past them ends this"
             );
             self.fault("lost", &text);
         }

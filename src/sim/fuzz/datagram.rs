@@ -93,7 +93,7 @@ impl Play {
             }
             4 => {
                 let (conn, from) = (self.rig.connect(node), Position(script.number()));
-                self.rig.send(node, conn, ToNode::Read(Some(from)));
+                self.rig.send(node, conn, ToNode::Read(from));
             }
             5 => self.deaf ^= 1 << node,
             6 if script.flag() => self.rig.recover(node),

@@ -11,9 +11,9 @@ fn section_5_1_messages_of_batches_made_in_turn() {
     let (m, s) = (5.0, 3.0);
     let census = Census::take(5, 3, 1024, 20, true).unwrap();
     // With an instance for each batch. A disseminator handles each batch, votes for it and hears
-    // its decision, acks the others' batches and hears the acks of its own.
+    // its decision, acks the others' batches and hears the acks of its own, and serves one client.
     let expected = [
-        3.0 * m + 2.0 * (m - 1.0),
+        3.0 * m + 2.0 * (m - 1.0) + 2.0,
         m * (m + s + 1.0),
         m * (m + 3.0),
         2.0 * m,

@@ -312,8 +312,7 @@ impl Samples {
                 log: "default".into(),
             },
             ToNode::Ping,
-            ToNode::Read(None),
-            ToNode::Read(Some(self.position())),
+            ToNode::Read(self.position()),
         ];
         let requests = self
             .requests()
