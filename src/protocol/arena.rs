@@ -2,7 +2,9 @@
 
 use std::collections::VecDeque;
 
-use bytes::BytesMut;
+use bytes::{Buf, BytesMut};
+
+use crate::storage::{FRAME_HEADER_BYTES, SECTOR_BYTES};
 
 /// A source of buffers that allocates nothing in a steady state.
 pub struct Arena {
@@ -34,6 +36,19 @@ impl Arena {
         }
         let rest = self.current.split_off(capacity);
         std::mem::replace(&mut self.current, rest)
+    }
+
+    /// The same for a batch. A large one stands within a sector where it will on disk, so that a
+    /// write can take it from there.
+    pub fn take_batch(&mut self, len: usize) -> BytesMut {
+        if len < 8 * SECTOR_BYTES {
+            return self.take(len);
+        }
+        let mut buffer = self.take(len + SECTOR_BYTES);
+        let skip = FRAME_HEADER_BYTES.wrapping_sub(buffer.as_ptr().addr()) % SECTOR_BYTES;
+        buffer.resize(skip, 0);
+        buffer.advance(skip);
+        buffer
     }
 
     fn next_chunk(&mut self) {

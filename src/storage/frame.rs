@@ -15,9 +15,11 @@ use super::{FORMAT_VERSION, FileId, Owner};
 use crate::wire::batch::{self, Batch};
 use crate::wire::{BatchId, MAX_COUNT};
 
+/// What stands before the batch.
 pub const HEADER_BYTES: usize = size_of::<Header>();
 const CRC_AT: usize = HEADER_BYTES - 4;
-const SECTOR_BYTES: usize = 512;
+/// What a disk writes whole or not at all.
+pub const SECTOR_BYTES: usize = 512;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]

@@ -24,7 +24,7 @@ use std::io;
 use bytes::Bytes;
 
 pub use disk::{Disk, FileId, Lane, Op, View};
-pub use frame::{Found, Location, frame_bytes};
+pub use frame::{Found, HEADER_BYTES as FRAME_HEADER_BYTES, Location, SECTOR_BYTES, frame_bytes};
 pub use index::Entry;
 pub use journal::Journal;
 pub use segments::Need;

@@ -126,7 +126,7 @@ impl Assembly {
             if !room && !next && !partial.is_urgent() {
                 return false;
             }
-            partial.bytes = arena.take(len);
+            partial.bytes = arena.take_batch(len);
             partial.bytes.resize(len, 0);
             partial.missing = smallvec![Range {
                 start: 0,

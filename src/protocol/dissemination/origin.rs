@@ -355,7 +355,8 @@ impl Origin {
     }
 
     fn seal(&mut self, now: Time, arena: &mut Arena, counters: &mut Counters) {
-        let mut bytes = arena.take(batch::HEADER_BYTES + std::mem::take(&mut self.gathered_bytes));
+        let mut bytes =
+            arena.take_batch(batch::HEADER_BYTES + std::mem::take(&mut self.gathered_bytes));
         bytes.extend_from_slice(&[0; batch::HEADER_BYTES]);
         for (request, body) in self.gathered.drain(..) {
             wire::put(&mut bytes, &request);

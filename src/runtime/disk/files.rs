@@ -2,7 +2,9 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise, posix_fallocate};
@@ -12,6 +14,25 @@ use crate::storage::FileId;
 /// How often, and how far apart, to try again while the process has no descriptor to spare.
 const OPEN_TRIES: u32 = 200;
 const OPEN_PAUSE: Duration = Duration::from_millis(25);
+
+/// A file that is open for writing.
+pub struct Writable {
+    pub cached: Arc<File>,
+    /// The same with `O_DIRECT`, where the file system has that.
+    pub direct: Option<Arc<File>>,
+}
+
+impl Writable {
+    pub fn new(dir: &Path, id: FileId, file: File) -> Self {
+        let mut options = File::options();
+        options.write(true).custom_flags(libc::O_DIRECT);
+        let direct = options.open(dir.join(id.to_string())).ok().map(Arc::new);
+        Self {
+            cached: Arc::new(file),
+            direct,
+        }
+    }
+}
 
 pub fn list(dir: &Path) -> io::Result<Vec<FileId>> {
     flush_dir(dir)?;

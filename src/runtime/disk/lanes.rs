@@ -1,6 +1,8 @@
 //! The write path: each lane's one operation, from its submission to its result.
 //!
 //! A write is one `writev` with `RWF_DSYNC` on the ring, repeated for the rest if it stops short.
+//! A large one goes past the page cache unless someone is reading the file, who would have to wait for the
+//! disk. The kernel drops the cached pages that such a write outdates, or fails the next flush.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -9,15 +11,20 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use super::direct::Aligner;
+use super::files::Writable;
 use super::views::Views;
 use super::{Answer, Errands, files};
 use crate::io::advance;
+
 use crate::protocol::Time;
 use crate::runtime::stats::Histogram;
 use crate::runtime::token::{Port, What};
-use crate::storage::{FileId, Lane, Op};
+use crate::storage::{FileId, Lane, Op, SECTOR_BYTES};
 
 const LANES: [Lane; 3] = [Lane::Main, Lane::Checkpoint, Lane::Files];
+/// A smaller write stays in the page cache, where the next reader finds it.
+const DIRECT_MIN_BYTES: usize = 32 << 10;
 /// How many files stay open for writing.
 const OPEN_FILES: usize = 8;
 
@@ -39,6 +46,7 @@ struct Write {
     id: FileId,
     file: Arc<File>,
     offset: u64,
+    is_direct: bool,
 }
 
 #[derive(Default)]
@@ -46,6 +54,7 @@ struct Line {
     stage: Stage,
     /// What is left to write, except while the ring has it.
     parts: Vec<Bytes>,
+    aligner: Aligner,
     since: Option<Time>,
 }
 
@@ -53,7 +62,9 @@ pub struct Lanes {
     errands: Errands,
     lines: [Line; LANES.len()],
     /// The most recently used comes last.
-    open: Vec<(FileId, Arc<File>)>,
+    open: Vec<(FileId, Writable)>,
+    /// Until the disk refuses a direct write, as one with larger sectors does.
+    takes_direct: bool,
     pub latency: [Histogram; LANES.len()],
     pub bytes_written: u64,
 }
@@ -65,6 +76,7 @@ impl Lanes {
             errands,
             lines,
             open: Vec::new(),
+            takes_direct: true,
             latency,
             bytes_written: 0,
         }
@@ -78,11 +90,12 @@ impl Lanes {
         self.line(lane).stage = match op {
             Op::Write(id, offset, parts) => {
                 self.line(lane).parts.extend_from_slice(parts);
-                self.prepare_write(lane, id, offset)
+                self.prepare_write(lane, id, offset, !views.is_being_read(id))
             }
             Op::Allocate(id, bytes) => {
                 self.change(lane, move |it| {
-                    files::allocate(&it.dir, id, bytes).map(Some)
+                    files::allocate(&it.dir, id, bytes)
+                        .map(|file| Some(Writable::new(&it.dir, id, file)))
                 });
                 Stage::Changing(id, id)
             }
@@ -152,6 +165,10 @@ impl Lanes {
         let whole = parts.is_empty();
         self.line(lane).parts = parts;
         match result {
+            Err(error) if write.is_direct && error.kind() == ErrorKind::InvalidInput => {
+                self.takes_direct = false;
+                self.line(lane).stage = self.prepare_write(lane, write.id, write.offset, false);
+            }
             Err(error) => self.finish(lane, Err(error), now),
             Ok(_) if whole => self.finish(lane, Ok(()), now),
             Ok(0) => self.finish(lane, Err(ErrorKind::WriteZero.into()), now),
@@ -159,14 +176,14 @@ impl Lanes {
         }
     }
 
-    pub fn opened(&mut self, lane: Lane, file: io::Result<File>, now: Time) {
+    pub fn opened(&mut self, lane: Lane, file: io::Result<Writable>, now: Time) {
         let Stage::Opening(id, offset) = self.line(lane).stage else {
             unreachable!("lane {lane:?} opens no file");
         };
         match file {
             Ok(file) => {
                 self.keep_open(id, file);
-                self.line(lane).stage = self.prepare_write(lane, id, offset);
+                self.line(lane).stage = self.prepare_write(lane, id, offset, false);
             }
             Err(error) => self.finish(lane, Err(error), now),
         }
@@ -175,7 +192,7 @@ impl Lanes {
     pub fn changed(
         &mut self,
         lane: Lane,
-        result: io::Result<Option<File>>,
+        result: io::Result<Option<Writable>>,
         views: &mut Views,
         now: Time,
     ) {
@@ -210,32 +227,50 @@ impl Lanes {
         &mut self.lines[lane as usize]
     }
 
-    fn prepare_write(&mut self, lane: Lane, id: FileId, offset: u64) -> Stage {
+    fn prepare_write(&mut self, lane: Lane, id: FileId, offset: u64, unread: bool) -> Stage {
         let Some(index) = self.open.iter().position(|(open, _)| *open == id) else {
-            self.errands
-                .run(move |it| Answer::Opened(lane, files::open_to_write(&it.dir, id)));
+            self.errands.run(move |it| {
+                let file = files::open_to_write(&it.dir, id);
+                Answer::Opened(lane, file.map(|file| Writable::new(&it.dir, id, file)))
+            });
             return Stage::Opening(id, offset);
         };
-        let file = self.open[index].1.clone();
+        let (line, Writable { cached, direct }) =
+            (&mut self.lines[lane as usize], &self.open[index].1);
+        let len: usize = line.parts.iter().map(Bytes::len).sum();
+        let in_sectors = (offset as usize | len).is_multiple_of(SECTOR_BYTES);
+        let pays = lane == Lane::Main && unread && len >= DIRECT_MIN_BYTES;
+        let direct = direct
+            .as_ref()
+            .filter(|_| self.takes_direct && in_sectors && pays);
+        if direct.is_some() {
+            line.aligner.align(&mut line.parts);
+        }
+        let (is_direct, file) = (direct.is_some(), direct.unwrap_or(cached).clone());
         self.open[index..].rotate_left(1);
-        Stage::Due(Write { id, file, offset })
+        Stage::Due(Write {
+            id,
+            file,
+            offset,
+            is_direct,
+        })
     }
 
     fn change(
         &self,
         lane: Lane,
-        job: impl FnOnce(&Errands) -> io::Result<Option<File>> + Send + 'static,
+        job: impl FnOnce(&Errands) -> io::Result<Option<Writable>> + Send + 'static,
     ) {
         self.errands
             .run(move |errands| Answer::Changed(lane, job(errands)));
     }
 
-    fn keep_open(&mut self, id: FileId, file: File) {
+    fn keep_open(&mut self, id: FileId, file: Writable) {
         self.close(id);
         if self.open.len() == OPEN_FILES {
             self.close(self.open[0].0);
         }
-        self.open.push((id, Arc::new(file)));
+        self.open.push((id, file));
     }
 
     fn finish(&mut self, lane: Lane, result: io::Result<()>, now: Time) {

@@ -3,6 +3,7 @@
 //! The protocol owns one handle and only leaves wishes in it. The core owns another, and turns
 //! them into operations at the end of its turn, after the turn's sends.
 
+mod direct;
 pub mod files;
 mod helpers;
 mod lanes;
@@ -22,6 +23,7 @@ use std::task::Waker;
 
 use bytes::Bytes;
 
+use self::files::Writable;
 pub use self::helpers::Helpers;
 use self::lanes::Lanes;
 use self::views::Views;
@@ -35,9 +37,9 @@ use crate::storage::{Disk, FileId, Lane, Op, View};
 /// What a helper has found.
 enum Answer {
     /// A lane's file is open, so its write can start.
-    Opened(Lane, io::Result<File>),
+    Opened(Lane, io::Result<Writable>),
     /// A lane's change to the directory is flushed. An allocation leaves its file open.
-    Changed(Lane, io::Result<Option<File>>),
+    Changed(Lane, io::Result<Option<Writable>>),
     /// The mapping that was asked for under this ticket.
     Mapped(u64, io::Result<Mapping>),
 }

@@ -21,6 +21,8 @@ const MAX_MAPPINGS: usize = 32;
 const GRACE: Duration = Duration::from_millis(20);
 /// An unused mapping goes after this long.
 const IDLE: Duration = Duration::from_secs(5);
+/// A file counts as being read for this long after a view.
+const READING: Duration = Duration::from_secs(1);
 /// What could not be read is tried again after this long.
 const RETRY: Duration = Duration::from_secs(1);
 /// One `mincore` looks this far ahead, and one page-in for a reader that jumps about.
@@ -108,6 +110,13 @@ impl Views {
             State::Missing(_) => View::Missing,
             State::Mapped(mapped) => mapped.view(range),
         }
+    }
+
+    /// Whether a view of the file has lately been asked for.
+    pub fn is_being_read(&self, file: FileId) -> bool {
+        self.entries
+            .iter()
+            .any(|entry| entry.file == file && self.now - entry.used < READING)
     }
 
     /// Lends a mapping that stays out of the cache.
