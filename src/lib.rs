@@ -58,7 +58,21 @@
 
 mod client;
 pub mod config;
+#[cfg(feature = "node")]
+mod counters;
 mod error;
+#[cfg(feature = "node")]
+mod io;
+#[cfg(feature = "node")]
+mod protocol;
+#[cfg(feature = "node")]
+mod runtime;
+#[cfg(all(feature = "node", any(test, feature = "sim")))]
+#[doc(hidden)]
+pub mod sim;
+#[cfg(feature = "node")]
+mod storage;
+mod wire;
 
 pub use client::{
     Client, Log, Next, Options, Pending, Read, Reader, Record, Replicated, Reply, StateMachine,
@@ -73,17 +87,3 @@ pub use runtime::probe_io_uring;
 pub use runtime::{LogStatus, Node, NodeError, Status};
 pub use wire::Position;
 pub use wire::request::MAX_RECORD_BYTES;
-#[cfg(feature = "node")]
-mod counters;
-#[cfg(feature = "node")]
-mod io;
-#[cfg(feature = "node")]
-mod protocol;
-#[cfg(feature = "node")]
-mod runtime;
-#[cfg(all(feature = "node", any(test, feature = "sim")))]
-#[doc(hidden)]
-pub mod sim;
-#[cfg(feature = "node")]
-mod storage;
-mod wire;
