@@ -85,11 +85,13 @@ impl<T: Copy> Ring<T> {
 
     /// Submits all that was started, and waits up to `timeout` for a completion, in one call.
     pub fn enter(&mut self, timeout: Duration) -> io::Result<()> {
+        // Making room for these may take in a completion, such as a wake-up, that is not to be slept on.
+        let crowded = self.ended.len() + self.uring.submission().len() > SUBMISSIONS as usize;
         while let Some(index) = self.ended.pop() {
             self.push_slot(index);
         }
         let submitter = self.uring.submitter();
-        let result = if timeout.is_zero() || !self.done.is_empty() {
+        let result = if timeout.is_zero() || crowded || !self.done.is_empty() {
             submitter.submit()
         } else {
             let timeout = Timespec::from(timeout);
@@ -213,11 +215,11 @@ impl<T: Copy> Drop for Ring<T> {
             if self.free.len() == self.slots.len() {
                 return;
             }
-            self.push(
-                &opcode::AsyncCancel2::new(CancelBuilder::any())
-                    .build()
-                    .user_data(NO_SLOT),
-            );
+            let cancel = opcode::AsyncCancel2::new(CancelBuilder::any())
+                .build()
+                .user_data(NO_SLOT);
+            // SAFETY: a cancellation refers to nothing. If the queue is full, the next round has room.
+            let _ = unsafe { self.uring.submission().push(&cancel) };
             let timeout = Timespec::from(Duration::from_millis(20));
             let args = SubmitArgs::new().timespec(&timeout);
             if tolerate(self.uring.submitter().submit_with_args(2, &args)).is_err() {

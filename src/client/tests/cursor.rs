@@ -7,13 +7,13 @@ use crate::{Error, Position};
 fn started(nodes: usize, from: Option<u64>, limits: CursorLimits) -> Cursor {
     let mut cursor = Cursor::new(target(nodes), from.map(Position), limits, 1);
     assert_eq!(take(&mut cursor), []);
-    assert_eq!(asks(&mut cursor, 0), [from.or(Some(0))]);
+    assert_eq!(asks(&mut cursor, 0), [from.unwrap_or(0)]);
     cursor
 }
 
-fn asks(cursor: &mut Cursor, millis: u64) -> Vec<Option<u64>> {
+fn asks(cursor: &mut Cursor, millis: u64) -> Vec<u64> {
     let read = |action| match action {
-        Action::Send(ToNode::Read(from)) => Some(from.map(|from| from.0)),
+        Action::Send(ToNode::Read(from)) => Some(from.0),
         _ => None,
     };
     let actions = actions(cursor, ms(millis));
@@ -42,11 +42,11 @@ fn a_gap_or_a_bad_checksum_sends_the_reader_to_another_node() {
     let mut cursor = started(3, Some(0), CursorLimits::default());
     cursor.handle_message(ms(0), records(0, 1, batch(&[&["a"]])));
     cursor.handle_message(ms(0), records(2, 1, batch(&[&["c"]])));
-    assert_eq!(asks(&mut cursor, 0), [Some(1)]);
+    assert_eq!(asks(&mut cursor, 0), [1]);
     let mut rotten = batch(&[&["b"]]).to_vec();
     *rotten.last_mut().unwrap() ^= 1;
     cursor.handle_message(ms(0), records(1, 1, rotten.into()));
-    assert_eq!(asks(&mut cursor, 0), [Some(1)]);
+    assert_eq!(asks(&mut cursor, 0), [1]);
     assert_eq!(take(&mut cursor), [(0, 'a')]);
 }
 
@@ -61,7 +61,7 @@ fn a_full_buffer_stops_the_asking_and_the_timers() {
     end(&mut cursor, 0, ReadEnd::More(Position(1)));
     assert_eq!((asks(&mut cursor, 0), cursor.deadline()), (vec![], None));
     assert_eq!(take(&mut cursor), [(0, 'a')]);
-    assert_eq!(asks(&mut cursor, 99_000), [Some(1)]);
+    assert_eq!(asks(&mut cursor, 99_000), [1]);
 }
 
 #[test]
@@ -69,7 +69,7 @@ fn waiting_at_the_tail_is_no_timeout_but_silence_is() {
     let mut cursor = started(3, Some(5), CursorLimits::default());
     for now in (500..=60_000).step_by(500) {
         end(&mut cursor, now, ReadEnd::More(Position(5)));
-        assert_eq!(asks(&mut cursor, now), [Some(5)]);
+        assert_eq!(asks(&mut cursor, now), [5]);
     }
     assert_eq!(cursor.deadline(), Some(ms(61_500)));
     let mut now = 0;
@@ -85,9 +85,9 @@ fn waiting_at_the_tail_is_no_timeout_but_silence_is() {
 fn a_trim_is_an_error_except_before_the_first_record_from_the_start() {
     let mut cursor = started(1, None, CursorLimits::default());
     end(&mut cursor, 0, ReadEnd::Trimmed(Position(4)));
-    assert_eq!(asks(&mut cursor, 0), [Some(4)]);
+    assert_eq!(asks(&mut cursor, 0), [4]);
     end(&mut cursor, 0, ReadEnd::Trimmed(Position(6)));
-    assert_eq!(asks(&mut cursor, 0), [Some(6)]);
+    assert_eq!(asks(&mut cursor, 0), [6]);
     cursor.handle_message(ms(0), records(5, 1, batch(&[&["a", "b"]])));
     let first = Position(9);
     end(&mut cursor, 0, ReadEnd::Trimmed(first));
@@ -101,7 +101,7 @@ fn damage_is_reported_once_every_node_has_it() {
     let (from, to) = (Position(3), Position(8));
     let mut cursor = started(2, Some(3), CursorLimits::default());
     end(&mut cursor, 0, ReadEnd::Damaged(from, to));
-    assert_eq!(asks(&mut cursor, 0), [Some(3)]);
+    assert_eq!(asks(&mut cursor, 0), [3]);
     end(&mut cursor, 0, ReadEnd::Damaged(from, to));
     assert_eq!(cursor.pop().unwrap_err(), Error::Damaged { from, to });
 }

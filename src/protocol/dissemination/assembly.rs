@@ -46,6 +46,9 @@ pub struct Assembly {
     bytes: usize,
     max_bytes: usize,
     max_batches: usize,
+    arena: Arena,
+    /// The lowest ordinal that was wanted and has had to make way.
+    pub dropped: Option<Ordinal>,
     asker: Asker,
     typical_len: usize,
     next_ask: Time,
@@ -61,6 +64,8 @@ impl Assembly {
             bytes: 0,
             max_bytes: limits.assembly_bytes,
             max_batches: limits.assembly_batches,
+            arena: Arena::new(4 * limits.batch_bytes, 32),
+            dropped: None,
             asker: Asker::new(limits, holders, rng),
             typical_len: limits.datagram_bytes,
             next_ask: Time::NEVER,
@@ -108,14 +113,19 @@ impl Assembly {
         from: NodeId,
         fragment: &Fragment<'_>,
         next: bool,
-        arena: &mut Arena,
+
         counters: &mut Counters,
     ) -> bool {
         let (id, len) = (fragment.batch, fragment.len as usize);
         if self.whole.contains_key(&id) {
             return true;
         }
-        if next {
+        if next
+            && self
+                .partial
+                .get(&id)
+                .is_none_or(|partial| partial.bytes.is_empty())
+        {
             self.make_way(id, len);
         }
         let room = self.bytes + len <= self.max_bytes;
@@ -126,15 +136,17 @@ impl Assembly {
             if !room && !next && !partial.is_urgent() {
                 return false;
             }
-            partial.bytes = arena.take_batch(len);
+            self.bytes += len;
+        }
+        let partial = self.partial.get_mut(&id).expect("it is there by now");
+        if partial.bytes.is_empty() {
+            partial.bytes = self.arena.take_batch(len);
             partial.bytes.resize(len, 0);
             partial.missing = smallvec![Range {
                 start: 0,
                 end: fragment.len
             }];
-            self.bytes += len;
         }
-        let partial = self.partial.get_mut(&id).expect("it is there by now");
         let piece = fragment.offset..fragment.offset + fragment.bytes.len() as u32;
         if partial.bytes.len() != len || !partial.fill(piece.clone()) {
             return true;
@@ -366,13 +378,22 @@ impl Assembly {
         let whole = self.whole.range(earlier).filter(|(_, whole)| !whole.urgent);
         let ids = partial.map(|(id, _)| *id).chain(whole.map(|(id, _)| *id));
         for id in ids.collect::<Vec<_>>() {
-            self.bytes -= self.whole.remove(&id).map_or(0, |whole| whole.bytes.len());
-            if let Some(partial) = self.partial.remove(&id) {
-                self.bytes -= partial.bytes.len();
-                self.lossy.remove(&id);
-                if let Some((ordinal, _)) = partial.ordinal {
-                    self.by_ordinal.remove(&ordinal);
-                }
+            let whole = self
+                .whole
+                .remove(&id)
+                .map(|whole| (whole.bytes.len(), whole.ordinal));
+            let partial = self.partial.remove(&id).map(|partial| {
+                (
+                    partial.bytes.len(),
+                    partial.ordinal.map(|(ordinal, _)| ordinal),
+                )
+            });
+            let (len, ordinal) = whole.or(partial).unwrap_or_default();
+            self.bytes -= len;
+            self.lossy.remove(&id);
+            if let Some(ordinal) = ordinal {
+                self.by_ordinal.remove(&ordinal);
+                self.dropped = Some(self.dropped.map_or(ordinal, |lowest| lowest.min(ordinal)));
             }
         }
     }

@@ -66,6 +66,8 @@ pub struct Origin {
     /// The last batch, and how far applying and sending had come, at the last look.
     observed: (u64, (u64, u64)),
     trailer: BytesMut,
+    /// Its own, so that the batches it keeps lie together, and pin no more than they weigh.
+    arena: Arena,
 }
 
 impl Origin {
@@ -78,6 +80,7 @@ impl Origin {
             .max(1);
         Self {
             stream,
+            arena: Arena::new(4 * limits.batch_bytes, 16),
             limits,
             multicast: setup.cluster.multicast,
             chunk_len,
@@ -115,7 +118,11 @@ impl Origin {
     pub fn is_working_off(&mut self) -> bool {
         let (made, progress) = self.observed;
         self.observed = (self.last(), (self.applied, self.pacing.sent));
-        self.observed.1 != progress && (self.applied < made || !self.has_backlog_room())
+        let (applied, sent) = progress;
+        // What is sent and not decided may never be, and then its clients had better go elsewhere.
+        let moving =
+            self.applied > applied || (self.last_sent() == self.applied && self.pacing.sent > sent);
+        moving && (self.applied < made || !self.has_backlog_room())
     }
 
     pub fn batch(&self, seq: u64) -> Option<&Bytes> {
@@ -146,17 +153,11 @@ impl Origin {
     }
 
     /// Whether a request of this size can be taken now. Makes a batch if that is what it takes.
-    pub fn make_room(
-        &mut self,
-        now: Time,
-        len: usize,
-        arena: &mut Arena,
-        counters: &mut Counters,
-    ) -> bool {
+    pub fn make_room(&mut self, now: Time, len: usize, counters: &mut Counters) -> bool {
         let fits = self.gathered.len() < batch::MAX_REQUESTS
             && self.gathered_bytes + len <= self.limits.batch_bytes;
         if !fits && !self.gathered.is_empty() && self.has_backlog_room() {
-            self.seal(now, arena, counters);
+            self.seal(now, counters);
         }
         fits || (self.gathered.is_empty() && self.has_backlog_room())
     }
@@ -217,11 +218,11 @@ impl Origin {
     }
 
     /// Makes a batch of what is gathered, if it is time.
-    pub fn poll_seal(&mut self, now: Time, arena: &mut Arena, counters: &mut Counters) {
+    pub fn poll_seal(&mut self, now: Time, counters: &mut Counters) {
         let idle = self.last() < self.stable + UNSTABLE_BATCHES;
         let ripe = self.gathered_bytes >= self.limits.batch_bytes / 4;
         if !self.gathered.is_empty() && (idle || ripe) && self.has_backlog_room() {
-            self.seal(now, arena, counters);
+            self.seal(now, counters);
         }
     }
 
@@ -354,9 +355,10 @@ impl Origin {
         room && !self.is_crowded(2)
     }
 
-    fn seal(&mut self, now: Time, arena: &mut Arena, counters: &mut Counters) {
-        let mut bytes =
-            arena.take_batch(batch::HEADER_BYTES + std::mem::take(&mut self.gathered_bytes));
+    fn seal(&mut self, now: Time, counters: &mut Counters) {
+        let mut bytes = self
+            .arena
+            .take_batch(batch::HEADER_BYTES + std::mem::take(&mut self.gathered_bytes));
         bytes.extend_from_slice(&[0; batch::HEADER_BYTES]);
         for (request, body) in self.gathered.drain(..) {
             wire::put(&mut bytes, &request);

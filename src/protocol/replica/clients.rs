@@ -191,7 +191,7 @@ impl Replica {
             return None;
         }
         let origin = self.origin.as_mut()?;
-        if !fits || !origin.make_room(now, len, &mut self.arena, &mut self.counters) {
+        if !fits || !origin.make_room(now, len, &mut self.counters) {
             return Some(ToNode::Request(request, body));
         }
         if request.validate(&body).is_err() {

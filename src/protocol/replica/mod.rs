@@ -24,7 +24,7 @@ use super::gate::{Gate, check_data, drop_counter};
 use super::outbox::Outbox;
 use super::queues::{Down, Up};
 use super::time::ms;
-use super::{Arena, Fatal, Limits, ReplicaLink, ReplicaStatus, Setup, Time, Transmit};
+use super::{Fatal, Limits, ReplicaLink, ReplicaStatus, Setup, Time, Transmit};
 use crate::counters::{Counter, Counters};
 use crate::storage::{Disk, Store};
 use crate::wire::datagram::{Datagram, Sender};
@@ -48,7 +48,7 @@ pub struct Replica {
     link: ReplicaLink,
     outbox: Outbox,
     store: Store,
-    arena: Arena,
+
     rng: fastrand::Rng,
     counters: Counters,
     next_tick: Time,
@@ -105,12 +105,12 @@ impl Replica {
         let outbox = Outbox::new(sender, limits.datagram_bytes);
         let stream = StreamId(rng.u64(1..));
         let is_origin = cluster.member(setup.me).disseminator;
-        let chunk_bytes = 4 * limits.batch_bytes;
+
         Ok(Self {
             setup: setup.clone(),
             trusted: vec![None; cluster.members.len()],
             gate: Gate::new(sender, cluster.members.len()),
-            arena: Arena::new(chunk_bytes, 32),
+
             next_tick: now,
             origin: is_origin.then(|| Origin::new(setup, log, stream, outbox.chunk_len())),
             inbound: Inbound::new(cluster.members.len(), limits.window_min / 2),

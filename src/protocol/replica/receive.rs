@@ -25,10 +25,10 @@ impl Replica {
         self.holdings.learn_decided(batch.stream, fragment.decided);
         if self.assembly.contains(batch) || self.holdings.lacks(batch) {
             let next = batch.seq == self.holdings.stored(batch.stream) + 1;
-            let (arena, counters) = (&mut self.arena, &mut self.counters);
+
             if !self
                 .assembly
-                .handle_fragment(now, from, fragment, next, arena, counters)
+                .handle_fragment(now, from, fragment, next, &mut self.counters)
             {
                 // Not counting it as seen is what slows its origin down.
                 self.counters.bump(Counter::DropNoRoom);
@@ -220,7 +220,7 @@ impl Replica {
                     self.clients.send(conn, ToClient::Durable(reply.seq));
                 }
             });
-            origin.poll_seal(now, &mut self.arena, &mut self.counters);
+            origin.poll_seal(now, &mut self.counters);
             loop {
                 let batch = BatchId {
                     stream,

@@ -186,6 +186,9 @@ impl Replica {
         if self.assembly.len() == 0 {
             repair.revisit(repair.whole);
         }
+        if let Some(ordinal) = self.assembly.dropped.take() {
+            repair.revisit(ordinal);
+        }
         let first = self.trim.first.max(self.delivery.log.first);
         repair.damaged.take_if(|positions| positions.end <= first);
         if repair.scrub.begun.is_none_or(|begun| begun <= now) {

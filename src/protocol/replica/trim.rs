@@ -223,12 +223,7 @@ impl Replica {
                 stamp: 0,
                 command,
             };
-            if origin.make_room(
-                now,
-                encoded_len(&request),
-                &mut self.arena,
-                &mut self.counters,
-            ) {
+            if origin.make_room(now, encoded_len(&request), &mut self.counters) {
                 origin.gather(None, request, Bytes::new());
                 self.trim.is_asking = true;
             }

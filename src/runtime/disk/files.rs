@@ -18,7 +18,7 @@ const OPEN_PAUSE: Duration = Duration::from_millis(25);
 /// A file that is open for writing.
 pub struct Writable {
     pub cached: Arc<File>,
-    /// The same with `O_DIRECT`, where the file system has that.
+    /// For a segment, the same with `O_DIRECT`, where the file system has that.
     pub direct: Option<Arc<File>>,
 }
 
@@ -26,7 +26,13 @@ impl Writable {
     pub fn new(dir: &Path, id: FileId, file: File) -> Self {
         let mut options = File::options();
         options.write(true).custom_flags(libc::O_DIRECT);
-        let direct = options.open(dir.join(id.to_string())).ok().map(Arc::new);
+        let direct =
+            matches!(id, FileId::Segment(_)).then(|| options.open(dir.join(id.to_string())));
+        // A direct write can outlive a killed process, and holds this lock for as long as it does.
+        let direct = direct
+            .and_then(Result::ok)
+            .filter(|direct| direct.lock_shared().is_ok())
+            .map(Arc::new);
         Self {
             cached: Arc::new(file),
             direct,
@@ -69,6 +75,8 @@ pub fn open_uncached(dir: &Path, file: FileId) -> io::Result<Option<File>> {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         result => result?,
     };
+    // Waits for the last process's direct writes. Where there are no locks, it made none.
+    let _ = file.lock().and_then(|()| file.unlock());
     file.sync_all()?;
     posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
     Ok(Some(file))

@@ -217,6 +217,12 @@ impl Lanes {
         }
     }
 
+    /// Whether the kernel may drop cached pages of the file at any moment.
+    pub fn is_bypassing_cache(&self, id: FileId) -> bool {
+        let stage = &self.lines[Lane::Main as usize].stage;
+        matches!(stage, Stage::Due(write) | Stage::Writing(write) if write.is_direct && write.id == id)
+    }
+
     /// The age of the oldest operation under way.
     pub fn longest_wait(&self, now: Time) -> Duration {
         let oldest = self.lines.iter().filter_map(|line| line.since).min();
@@ -248,6 +254,9 @@ impl Lanes {
         }
         let (is_direct, file) = (direct.is_some(), direct.unwrap_or(cached).clone());
         self.open[index..].rotate_left(1);
+        if let FileId::Segment(generation @ 1..) = id {
+            self.close(FileId::Segment(generation - 1));
+        }
         Stage::Due(Write {
             id,
             file,

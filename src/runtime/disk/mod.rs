@@ -168,7 +168,13 @@ impl Disk for RingDisk {
     }
 
     fn load(&mut self, file: FileId) -> io::Result<Option<Bytes>> {
-        let State { errands, views, .. } = &mut *self.0.borrow_mut();
+        let State {
+            errands,
+            views,
+            lanes,
+            ..
+        } = &mut *self.0.borrow_mut();
+        lanes.close(file);
         let opened = files::open_uncached(&errands.dir, file)?;
         opened
             .map(|opened| Ok(views.lend_whole(file, errands.map(&opened)?)))
@@ -176,10 +182,14 @@ impl Disk for RingDisk {
     }
 
     fn view(&mut self, file: FileId, range: Range<u64>) -> View {
-        self.0
-            .borrow_mut()
-            .views
-            .view(file, range.start as usize..range.end as usize)
+        let State { lanes, views, .. } = &mut *self.0.borrow_mut();
+        // Asking is what keeps the next write in the cache.
+        let view = views.view(file, range.start as usize..range.end as usize);
+        if lanes.is_bypassing_cache(file) {
+            View::Cold
+        } else {
+            view
+        }
     }
 
     fn is_lent(&mut self, file: FileId) -> bool {

@@ -64,11 +64,7 @@ pub(super) fn play(input: &[u8]) -> Rig {
                     .into_iter()
                     .for_each(|message| rig.send(0, *conn, message));
             }
-            3 => rig.send(
-                0,
-                *conn,
-                ToNode::Read(script.flag().then(|| Position(script.number()))),
-            ),
+            3 => rig.send(0, *conn, ToNode::Read(Position(script.number()))),
             _ => {
                 *seq = if step == 4 {
                     script.number()

@@ -90,7 +90,7 @@ pub(super) fn play(input: &[u8]) -> Rig {
         rig.start(0);
         rig.run(4);
         rig.ask(0, Script::new(&[7, 1, 1]).command());
-        for from in [None, Some(Position(100)), Some(Position(130))] {
+        for from in [0, 100, 130].map(Position) {
             let conn = rig.connect(0);
             rig.send(0, conn, ToNode::Read(from));
         }

@@ -46,6 +46,20 @@ fn datagrams_in_flight_are_bounded_and_pressure_is_only_waiting() {
 }
 
 #[test]
+fn a_steady_writer_leaves_a_node_that_can_send_but_learns_no_decision() {
+    let mut world = settled(separate());
+    let writer = world.writer(LOG, Via::First(A));
+    world.cut(Lan::Control, &[3, 4, 5].map(NodeId), &[A]);
+    world.tap(|_, to, message| to == A && matches!(message, Message::Data(_)));
+    let first = world.ask(writer, Ask::Append(7000));
+    for _ in 0..12 {
+        world.ask(writer, Ask::Append(7000));
+        world.pass(MOMENT);
+    }
+    assert_eq!(world.reply_to(first), Some(Reply::Appended(0)));
+}
+
+#[test]
 fn loss_shrinks_the_window() {
     let mut world = settled(separate());
     let writer = world.writer(LOG, Via::Only(A));
