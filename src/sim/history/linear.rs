@@ -27,45 +27,28 @@ struct Graph {
 }
 
 pub(super) fn check(history: &History, sequence: &Sequence) -> Result<(), Violation> {
-    let operations = history.operations.len();
     let mut graph = Graph {
         edges: Vec::new(),
         levels: BTreeMap::new(),
-        operations,
+        operations: history.operations.len(),
     };
     for (index, operation) in history.operations.iter().enumerate() {
         graph.add(index, operation, history, sequence);
     }
-    graph.chain_levels();
-    let Some(cycle) = graph.find_cycle() else {
-        return Ok(());
-    };
-    let on_cycle = |vertex: &usize| cycle.contains(vertex);
-    let by_session = |(axis, _): &(Axis, u64)| matches!(axis, Axis::Session(_));
-    let sessions = graph
-        .levels
-        .iter()
-        .any(|(level, vertex)| by_session(level) && on_cycle(vertex));
-    let culprits = cycle
-        .iter()
-        .filter(|vertex| **vertex < operations)
-        .map(|&index| {
-            format!(
-                "\n  {:?} at {:?}",
-                history.operations[index], sequence.places[index]
-            )
-        });
-    Err(Violation {
-        rule: if sessions {
-            "a session's order"
-        } else {
-            "linearizability"
-        },
-        detail: format!(
-            "each must precede the next, in a ring:{}",
-            culprits.collect::<String>()
-        ),
-    })
+    let steps = [(false, "linearizability"), (true, "a session's order")];
+    for (sessions, rule) in steps {
+        graph.chain_levels(sessions);
+        let Some(cycle) = graph.find_cycle() else {
+            continue;
+        };
+        let mut detail = "each must precede the next, in a ring:".to_owned();
+        for index in cycle.into_iter().filter(|index| *index < graph.operations) {
+            let (operation, place) = (&history.operations[index], sequence.places[index]);
+            detail += &format!("\n  {operation:?} at {place:?}");
+        }
+        return Err(Violation { rule, detail });
+    }
+    Ok(())
 }
 
 impl Graph {
@@ -88,8 +71,7 @@ impl Graph {
         let first_copy = operation.reply == Reply::Durable
             && place.is_some_and(|place| sequence.is_whole_below(place));
         if !durable || first_copy || !history.may_have_evicted(done) {
-            self.after(index, Axis::Session(operation.session), index as u64);
-            self.before(index, Axis::Session(operation.session), index as u64 + 1);
+            self.sees(index, Axis::Session(operation.session), index as u64);
         }
         if let (Call::Append(append), Some(place)) = (&operation.call, place) {
             self.raises(index, Axis::Tail, place + 1);
@@ -141,9 +123,10 @@ impl Graph {
         *self.levels.entry((axis, level)).or_insert(fresh)
     }
 
-    fn chain_levels(&mut self) {
+    /// Puts the levels of each axis in order: those of the sessions, or all others.
+    fn chain_levels(&mut self, sessions: bool) {
         for (lower, higher) in self.levels.iter().zip(self.levels.iter().skip(1)) {
-            if lower.0.0 == higher.0.0 {
+            if lower.0.0 == higher.0.0 && matches!(lower.0.0, Axis::Session(_)) == sessions {
                 self.edges.push((*lower.1, *higher.1));
             }
         }
