@@ -25,8 +25,9 @@ MAX_HOSTS = 254
 
 # Like a well-configured switch, each bridge snoops IGMP and is its LAN's querier. It floods for
 # one response interval (in centiseconds) after the querier starts, so that is set first, and short.
+# Under IGMP version 2, hosts that overhear a neighbour's report then would withhold their own.
 SWITCH = """
-link add lan{0} type bridge mcast_snooping 1 mcast_query_response_interval 20
+link add lan{0} type bridge mcast_snooping 1 mcast_igmp_version 3 mcast_query_response_interval 20
 link set lan{0} addrgenmode none
 link set lan{0} up
 link set lan{0} type bridge mcast_querier 1
