@@ -192,7 +192,11 @@ impl Assembly {
             stream,
             seq: upto.seq,
         };
-        for (id, partial) in self.partial.range_mut(range) {
+        for (id, partial) in self
+            .partial
+            .range_mut(range)
+            .filter(|(_, partial)| !partial.is_history())
+        {
             partial.lost = partial
                 .lost
                 .max(if id.seq < upto.seq { ALL } else { upto.offset });
@@ -288,9 +292,7 @@ impl Assembly {
                     false => partial.lost = ALL,
                 }
             }
-            let is_history = partial
-                .ordinal
-                .is_some_and(|(_, want)| want != Want::Expected);
+            let is_history = partial.is_history();
             let guess = if partial.bytes.is_empty() {
                 2 * self.typical_len as u32
             } else {

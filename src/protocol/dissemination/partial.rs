@@ -67,6 +67,11 @@ impl Partial {
             .filter(|range| !range.is_empty())
     }
 
+    /// Whether it is fetched as part of the log's past, and not as part of a live stream.
+    pub fn is_history(&self) -> bool {
+        self.ordinal.is_some_and(|(_, want)| want != Want::Expected)
+    }
+
     pub fn is_urgent(&self) -> bool {
         matches!(self.ordinal, Some((_, Want::Urgent)))
     }
