@@ -8,8 +8,9 @@ use crate::wire::datagram::Fragment;
 use crate::wire::message::{Ack, Point};
 use crate::wire::{BatchId, NodeId, StreamId};
 
-/// An origin whose multicast has been silent through this many of its unicast probes is not heard.
-const PROBES_UNTIL_DEAF: u32 = 2;
+/// An origin's multicast does not get here if this many of its probes have shown a loss, with nothing
+/// from its group in between.
+const MISSES_UNTIL_DEAF: u32 = 2;
 /// A stream with no fragment for this long has nothing more on its way.
 const FLOWING: std::time::Duration = ms(100);
 
@@ -20,7 +21,7 @@ struct Source {
     gaps: u32,
     heard: Option<Time>,
     unacked: u64,
-    probes_since_group: u32,
+    misses_since_group: u32,
     ack_due: bool,
 }
 
@@ -102,16 +103,17 @@ impl Inbound {
     /// Notes the origin's word that it has sent up to a point.
     pub fn handle_probe(&mut self, from: NodeId, stream: StreamId, upto: Point, by_group: bool) {
         let source = self.source(from, stream, upto.seq.saturating_sub(1));
-        source.gaps = source.gaps.wrapping_add((upto > source.seen).into());
+        let missed = upto > source.seen;
+        source.gaps = source.gaps.wrapping_add(missed.into());
         source.seen = source.seen.max(upto);
         if !by_group {
-            source.probes_since_group = source.probes_since_group.saturating_add(1);
+            source.misses_since_group = source.misses_since_group.saturating_add(missed.into());
             self.ack_soon(from);
         }
     }
 
     pub fn heard_group(&mut self, from: NodeId) {
-        self.sources[from.index()].probes_since_group = 0;
+        self.sources[from.index()].misses_since_group = 0;
     }
 
     pub fn ack_stream_soon(&mut self, stream: StreamId) {
@@ -128,7 +130,7 @@ impl Inbound {
             let Source {
                 stream, seen, gaps, ..
             } = *source;
-            let deaf = source.probes_since_group >= PROBES_UNTIL_DEAF;
+            let deaf = source.misses_since_group >= MISSES_UNTIL_DEAF;
             acks.push((
                 node,
                 Ack {

@@ -321,12 +321,13 @@ impl Origin {
             upto: self.sent,
         };
         let unstable = Some(self.last_sent()).filter(|whole| *whole > self.stable);
-        let mut try_group = self.multicast;
-        self.pacing.poll_probes(now, unstable, rng, |node| {
-            if std::mem::take(&mut try_group) {
+        // Everyone pays for a probe to the group, so it is sent only to see whether multicast is back.
+        let mut try_group = true;
+        self.pacing.poll_probes(now, unstable, rng, |receiver| {
+            if receiver.deaf && std::mem::take(&mut try_group) {
                 outbox.send(Dest::Replicas, &probe);
             }
-            outbox.send(Dest::Node(node), &probe);
+            outbox.send(Dest::Node(receiver.node), &probe);
         });
     }
 

@@ -196,7 +196,7 @@ impl Pacing {
         now: Time,
         unstable: Option<u64>,
         rng: &mut fastrand::Rng,
-        mut probe: impl FnMut(NodeId),
+        mut probe: impl FnMut(&Receiver),
     ) {
         if now < self.next_probe {
             return;
@@ -218,7 +218,7 @@ impl Pacing {
             if unseen > 0 && !awaited && !waited {
                 (receiver.probe_at, receiver.put_off) = (Some(now + IDLE_PROBE_AFTER), true);
             } else if unseen > 0 || awaited {
-                probe(receiver.node);
+                probe(receiver);
                 receiver.unanswered_since.get_or_insert(now);
                 receiver.probes += 1;
                 receiver.probe_at = Some(now + backoff(PROBE_AFTER, receiver.probes, rng));

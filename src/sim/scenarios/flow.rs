@@ -60,6 +60,25 @@ fn a_steady_writer_leaves_a_node_that_can_send_but_learns_no_decision() {
 }
 
 #[test]
+fn a_slow_disk_draws_probes_to_no_other_node() {
+    let mut cluster = separate();
+    cluster.multicast = true;
+    let mut world = settled(cluster);
+    let wire = world.tap(|_, _, _| false);
+    world.hang_disk(A, SECOND);
+    world.hang_disk(C, SECOND);
+    let writer = world.writer(LOG, Via::Only(A));
+    world.ask(writer, Ask::Append(10));
+    world.pass(MOMENT);
+    let probes = |node| {
+        seen(&wire, |_, to, message| {
+            to == node && matches!(message, Message::Data(Data::Sent { .. }))
+        })
+    };
+    assert!(probes(C) > 0 && probes(B) == 0);
+}
+
+#[test]
 fn loss_shrinks_the_window() {
     let mut world = settled(separate());
     let writer = world.writer(LOG, Via::Only(A));
