@@ -11,9 +11,9 @@ use std::time::Duration;
 use bytes::Bytes;
 use smallvec::{SmallVec, smallvec};
 
-use super::Inbound;
 use super::asker::Asker;
 use super::partial::{ALL, Partial, Want};
+use super::{Holdings, Inbound};
 use crate::counters::{Counter, Counters};
 use crate::protocol::outbox::Outbox;
 use crate::protocol::time::{Time, backoff, ms};
@@ -261,26 +261,28 @@ impl Assembly {
 
     /// Asks for what is lost, as far as the window allows. If `yields`, this node is far behind a
     /// log that is being written, and its catching up must leave room for that.
+    /// Tells how many requests it sent.
     pub fn ask(
         &mut self,
         now: Time,
         yields: bool,
         inbound: &Inbound,
+        holdings: &Holdings,
         outbox: &mut Outbox,
         rng: &mut fastrand::Rng,
-        counters: &mut Counters,
-    ) {
+    ) -> u64 {
         if now < self.next_ask {
-            return;
+            return 0;
         }
         self.next_ask = Time::NEVER;
         if self.asker.holder_count() == 0 {
-            return;
+            return 0;
         }
         let rest_until = self.asker.rest_until(now, yields);
         let outstanding = self.time_out(now);
         let mut budget = self.asker.window.saturating_sub(outstanding);
         let (asker, mut catching_up) = (&self.asker, false);
+        let (crowded, mut asked) = (self.bytes + self.typical_len > self.max_bytes, 0);
         for id in self.lossy.iter().chain(self.by_ordinal.values()) {
             let partial = self
                 .partial
@@ -303,9 +305,14 @@ impl Assembly {
                 .missing_in(span.clone())
                 .map(|range| range.len())
                 .sum();
+            // An answer without room would count as none, and delay the batch when its turn comes.
+            let has_room = !crowded
+                || !partial.bytes.is_empty()
+                || partial.is_urgent()
+                || id.seq == holdings.stored(id.stream) + 1;
             if let Some(until) = rest_until.filter(|_| is_history && wanted > 0) {
                 self.next_ask = self.next_ask.min(until);
-            } else if wanted > 0 && budget >= wanted.min(asker.least_request()) {
+            } else if wanted > 0 && has_room && budget >= wanted.min(asker.least_request()) {
                 if partial.outstanding() == 0 {
                     partial.timed.get_or_insert(now);
                     partial.asked_at = now;
@@ -326,7 +333,7 @@ impl Assembly {
                         ranges,
                     },
                 );
-                counters.bump(Counter::ResendsAsked);
+                asked += 1;
             } else if wanted > 0 {
                 self.next_ask = self.next_ask.min(now + asker.round_trip.timeout());
             }
@@ -336,6 +343,7 @@ impl Assembly {
             }
         }
         self.asker.note_catching_up(catching_up);
+        asked
     }
 
     /// Gives up the requests that are overdue, and tells how many bytes the others wait for.

@@ -166,8 +166,10 @@ impl Replica {
             within(now, self.repair.live_at, TICK) && ordered - self.repair.whole > FEW_BATCHES;
 
         let (outbox, rng) = (&mut self.outbox, &mut self.rng);
-        self.assembly
-            .ask(now, yields, &self.inbound, outbox, rng, &mut self.counters);
+        let asked = self
+            .assembly
+            .ask(now, yields, &self.inbound, &self.holdings, outbox, rng);
+        self.counters.add(Counter::ResendsAsked, asked);
         more
     }
 
