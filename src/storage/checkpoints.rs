@@ -113,7 +113,8 @@ pub struct Writer {
 
 impl Writer {
     pub fn new(owner: Owner, geometry: Geometry, found: &[Option<Loaded>; 2]) -> Self {
-        let mut copies = [0, 1].map(|copy| (COPIES[copy], found[copy].is_none()));
+        // Even a sound copy may have lost the room behind it.
+        let mut copies = COPIES.map(|file| (file, true));
         let serial = |copy: usize| found[copy].as_ref().map(|loaded| loaded.header.serial);
         if serial(0) > serial(1) {
             copies.reverse();
