@@ -87,7 +87,7 @@ struct Cluster {
     records: Vec<Vec<u8>>,
     log: Log,
     config: Config,
-    /// Its directories link to the files of the real ones, so `verify` can watch a running node.
+    /// Has directories of its own, in which `verify` can look at the files of a running node.
     mirror: Config,
     _folder: TempDir,
 }
@@ -99,12 +99,8 @@ impl Cluster {
             + &format!("\n[tuning]\nsegment_size = \"16MiB\"\nscrub_rate = \"{scrub_rate}\"\n");
         let config = Config::parse(&text, folder.path()).unwrap();
         let mirror = Config::parse(&text, &folder.path().join("mirror")).unwrap();
-        for (real, linked) in config.nodes().iter().zip(mirror.nodes()) {
-            Node::init(&config, &real.name).unwrap();
-            fs::create_dir_all(&linked.dir).unwrap();
-            for entry in fs::read_dir(&real.dir).unwrap().map(Result::unwrap) {
-                symlink(entry.path(), linked.dir.join(entry.file_name())).unwrap();
-            }
+        for name in NODES {
+            Node::init(&config, name).unwrap();
         }
         Self {
             running: BTreeMap::new(),
@@ -218,7 +214,11 @@ impl Cluster {
     }
 
     fn findings(&self, name: &str) -> Vec<String> {
-        Node::verify(&self.mirror, name).unwrap()
+        let mirror = &self.mirror.node(name).unwrap().dir;
+        reflect(self.dir(name), mirror);
+        let findings = Node::verify(&self.mirror, name).unwrap();
+        fs::remove_dir_all(mirror).unwrap();
+        findings
     }
 
     #[track_caller]
@@ -267,6 +267,25 @@ impl Cluster {
         self.stop("b");
         self.append(100);
         self.assert_copy("a");
+    }
+}
+
+/// Links to the files under `real`, but makes sparse copies of segments, which a node keeps locked.
+fn reflect(real: &Path, mirror: &Path) {
+    if real.is_dir() {
+        fs::create_dir_all(mirror).unwrap();
+        for entry in fs::read_dir(real).unwrap().map(Result::unwrap) {
+            reflect(&entry.path(), &mirror.join(entry.file_name()));
+        }
+    } else if real.extension() == Some("segment".as_ref()) {
+        let (bytes, copy) = (fs::read(real).unwrap(), File::create(mirror).unwrap());
+        copy.set_len(bytes.len() as u64).unwrap();
+        let blocks = bytes.chunks(4096).zip((0..).step_by(4096));
+        for (block, offset) in blocks.filter(|(block, _)| **block != [0; 4096]) {
+            copy.write_all_at(block, offset).unwrap();
+        }
+    } else {
+        symlink(real, mirror).unwrap();
     }
 }
 
