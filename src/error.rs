@@ -62,6 +62,7 @@ pub enum Error {
     DiskFull,
     /// Nothing moved for as long as [`Options::timeout`](crate::Options::timeout) allows.
     #[error("timed out after {waited:?} without progress ({cause}); see `htp status`")]
+    #[non_exhaustive]
     Timeout {
         /// The timeout.
         waited: Duration,
@@ -73,6 +74,7 @@ pub enum Error {
     Expired,
     /// The addresses lead to another cluster, another log or another version.
     #[error("node {node} {cause}; check that the cluster file is the one that the nodes use")]
+    #[non_exhaustive]
     Mismatch {
         /// One of the nodes that said so.
         node: String,
@@ -81,6 +83,7 @@ pub enum Error {
     },
     /// A node was named that has no copy of the log.
     #[error("node {node} does not hold the log {log:?}; choose a disseminator or its learner")]
+    #[non_exhaustive]
     NotHeld {
         /// The node's name.
         node: String,
@@ -92,12 +95,14 @@ pub enum Error {
     Stopped,
     /// A [`Replicated`](crate::Replicated) state machine applies no more records.
     #[error("the state machine has halted: {cause}")]
+    #[non_exhaustive]
     Halted {
         /// The machine's own error, or what else ended it.
         cause: String,
     },
     /// The request was sent, and what became of it is not known. Read the log to find out.
     #[error("the outcome is unknown, and the request may still take effect: {cause}")]
+    #[non_exhaustive]
     OutcomeUnknown {
         /// Why the client gave up.
         cause: Box<Error>,

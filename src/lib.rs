@@ -53,7 +53,7 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | none | the remote client, which needs no io_uring |
-//! | `node` (default) | `Node`, for Linux 6.1 and later |
+//! | `node` (default) | `Node`, for Linux 6.0 and later |
 //! | `cli` (default) | the programs `htp` and `htp-bench` |
 
 mod client;

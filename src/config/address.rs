@@ -38,6 +38,7 @@ impl Address {
 
     /// The same host, `n` ports higher. A checked [`Config`](super::Config) has room for every log.
     #[must_use]
+    #[doc(hidden)]
     pub fn offset(&self, n: u16) -> Address {
         Address {
             host: self.host.clone(),
@@ -51,6 +52,7 @@ impl Address {
     }
 
     /// The host's name or number, without the port.
+    #[doc(hidden)]
     pub fn host(&self) -> String {
         match &self.host {
             Host::Ip(ip) => ip.to_string(),
@@ -59,6 +61,7 @@ impl Address {
     }
 
     /// Whether the host is written as a loopback address or as `localhost`.
+    #[doc(hidden)]
     pub fn is_loopback(&self) -> bool {
         self.clone()
             .canonical()

@@ -21,9 +21,9 @@ pub use error::ConfigError;
 pub use local::local_cluster;
 
 /// The most nodes that a cluster file may declare.
-pub const MAX_NODES: usize = 2000;
+const MAX_NODES: usize = 2000;
 /// The most logs that a cluster file may declare.
-pub const MAX_LOGS: usize = 256;
+const MAX_LOGS: usize = 256;
 /// The name of the one log of a cluster that declares none.
 pub const DEFAULT_LOG: &str = "default";
 
@@ -163,7 +163,7 @@ impl NodeConfig {
     }
 
     /// Whether the node keeps a copy for readers and is part of no quorum.
-    pub fn is_learner_only(&self) -> bool {
+    fn is_learner_only(&self) -> bool {
         !self.disseminator && !self.sequencer
     }
 

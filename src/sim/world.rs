@@ -12,7 +12,7 @@ use super::net::Network;
 use super::node::{Machine, Node, Pace};
 use super::tally::{Tallies, Tally};
 use super::tcp::Connection;
-use super::trace::{Narrator, Trace};
+use super::trace::Trace;
 use super::watch::Watch;
 use crate::counters::{Counter, Counters};
 use crate::protocol::{Cluster, Fatal, OrderingStatus, ReplicaStatus, Setup, Time};
@@ -80,11 +80,6 @@ impl World {
             records_made: 0,
             violation: None,
         }
-    }
-
-    /// Tells the story from here on.
-    pub fn narrate(&mut self, narrator: Narrator) {
-        self.trace.narrator = Some(narrator);
     }
 
     /// Runs until `done`, which is asked after every event, or for `limit`. Tells which it was.

@@ -106,6 +106,7 @@ fn a_failure_or_a_panic_halts_the_replica_and_fails_its_calls() {
         assert!(error.outcome_unknown());
         eventually("it halts", || replica.failure().is_some());
         let cause = cause.to_owned();
-        assert_eq!(replica.execute(b"x").wait(), Err(Error::Halted { cause }));
+        let halted = replica.execute(b"x").wait();
+        assert!(matches!(halted, Err(Error::Halted { cause: found, .. }) if found == cause));
     }
 }
