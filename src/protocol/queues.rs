@@ -60,6 +60,13 @@ impl<T> Feed<T> {
         self.consumer.wake_by_ref();
         pushed
     }
+
+    /// For a reminder, which can wait until the other core wakes by itself, and may be dropped.
+    pub fn leave(&mut self, item: T) {
+        if self.producer.push(item).is_err() {
+            self.consumer.wake_by_ref();
+        }
+    }
 }
 
 /// A replica's ends of the queues.

@@ -162,7 +162,7 @@ impl Learner {
         self.forgotten = self.forgotten.max(floor);
         for feed in &mut self.feeds {
             if led {
-                feed.link.down.push(Down::Decided(decided));
+                feed.link.down.leave(Down::Decided(decided));
             }
             if feed
                 .next

@@ -209,7 +209,15 @@ impl Ordering {
             .sequencer
             .as_ref()
             .map_or(Time::NEVER, Sequencer::deadline);
-        self.next_tick.min(self.learner.deadline()).min(sequencer)
+        // A follower is about to be woken by a heartbeat anyway.
+        let leader = self.learner.leader(self.next_tick, 2 * TICK);
+        let follows = leader.is_some_and(|leader| leader != self.post.setup.me);
+        let tick = if follows {
+            self.next_tick + TICK / 5
+        } else {
+            self.next_tick
+        };
+        tick.min(self.learner.deadline()).min(sequencer)
     }
 
     /// What has been counted since the start.

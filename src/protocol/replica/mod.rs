@@ -253,7 +253,7 @@ impl Replica {
     }
 
     fn tick(&mut self, now: Time) {
-        self.report_progress();
+        self.link.up.leave(self.progress());
         self.reassure_writers();
         self.store.retry_space();
         self.prune_arrivals(now);
@@ -263,10 +263,14 @@ impl Replica {
     }
 
     fn report_progress(&mut self) {
-        self.tell(Up::Progress {
+        self.tell(self.progress());
+    }
+
+    fn progress(&self) -> Up {
+        Up::Progress {
             next: self.order.next,
             kept: self.checkpoints.kept,
-        });
+        }
     }
 
     fn tell(&mut self, note: Up) {
