@@ -109,6 +109,12 @@ impl Request {
         }
     }
 
+    /// Whether its client is told once it is stable.
+    #[cfg(feature = "node")]
+    pub fn is_answered_early(&self) -> bool {
+        matches!(self.command, Command::Append(terms) if terms.ack == Ack::Durable)
+    }
+
     /// Checks a request from outside against its body, before it can enter a batch.
     #[cfg(feature = "node")]
     pub fn validate(&self, body: &[u8]) -> Result<(), WireError> {

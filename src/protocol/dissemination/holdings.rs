@@ -10,10 +10,18 @@ use serde::{Deserialize, Serialize};
 
 use crate::protocol::time::{Time, backoff, ms};
 use crate::storage::{Found, Location, Store};
+use crate::wire::batch::Batch;
 use crate::wire::{BatchId, MAX_COUNT, StreamId};
 
 /// Longer than a decision takes when nothing is lost.
 const VOTE_TIMEOUT: std::time::Duration = ms(20);
+
+/// The vote for batches whose clients do not wait for the order is held back for this long, or until
+/// there are this many. The acceptors' flushes would otherwise stand in the way of their next ones.
+const LEISURE: std::time::Duration = ms(2);
+const LEISURELY_BATCHES: u64 = 16;
+/// A larger batch is part of a backlog that only decisions clear.
+const LEISURELY_BYTES: usize = 16 << 10;
 
 #[derive(Debug, Default)]
 struct Stream {
@@ -24,9 +32,25 @@ struct Stream {
     flushed: u64,
     acked: u64,
     voted: u64,
+    /// The last batch whose vote someone waits for, and when to vote for those that nobody does.
+    awaited: u64,
+    vote_at: Option<Time>,
     /// When to repeat the vote, unless a decision comes first.
     repeat_at: Option<Time>,
     repeats: u32,
+}
+
+impl Stream {
+    fn is_vote_due(&mut self, now: Time) -> bool {
+        let done = self.voted.max(self.decided);
+        if self.flushed <= done {
+            self.vote_at = None;
+            return false;
+        }
+        let overdue = now >= *self.vote_at.get_or_insert(now + LEISURE);
+        let due = overdue || self.awaited > done || self.flushed - done >= LEISURELY_BATCHES;
+        self.vote_at.take_if(|_| due).is_some()
+    }
 }
 
 /// What a checkpoint keeps.
@@ -58,6 +82,7 @@ pub struct Holdings {
     generations: BTreeMap<u32, usize>,
     /// Streams whose `flushed` may move.
     moving: Vec<StreamId>,
+    next_vote: Option<Time>,
     next_repeat: Option<Time>,
 }
 
@@ -166,6 +191,19 @@ impl Holdings {
         old.map(|(batch, location)| (*batch, *location)).collect()
     }
 
+    /// Takes in a batch that has just been queued for the disk.
+    pub fn store(&mut self, batch: BatchId, location: Location, bytes: &[u8]) {
+        self.insert(batch, location);
+
+        let leisurely = bytes.len() < LEISURELY_BYTES
+            && Batch::verified(bytes)
+                .requests()
+                .all(|(request, _)| request.is_answered_early());
+        if let Some(stream) = self.streams.get_mut(&batch.stream).filter(|_| !leisurely) {
+            stream.awaited = stream.awaited.max(batch.seq);
+        }
+    }
+
     pub fn insert(&mut self, batch: BatchId, location: Location) {
         self.remove(batch);
         self.held.insert(batch, location);
@@ -222,6 +260,7 @@ impl Holdings {
         mut vote: impl FnMut(Vote),
     ) {
         let mut moving = std::mem::take(&mut self.moving);
+        self.next_vote = None;
         moving.retain(|&id| {
             let idle =
                 self.held_of(id, u64::MAX).next().is_none() && self.decided(id) == self.ordered(id);
@@ -242,7 +281,7 @@ impl Holdings {
             if stream.flushed > std::mem::replace(&mut stream.acked, stream.flushed) {
                 flushed(id);
             }
-            if stream.flushed > stream.voted.max(stream.decided) {
+            if stream.is_vote_due(now) {
                 stream.voted = stream.flushed;
                 vote(Vote {
                     stream: id,
@@ -255,11 +294,12 @@ impl Holdings {
                 let at = *stream.repeat_at.get_or_insert(now + VOTE_TIMEOUT);
                 self.next_repeat = Some(self.next_repeat.map_or(at, |next| next.min(at)));
             }
-            let unflushed = stream.flushed < stream.stored;
+            let unvoted = stream.flushed < stream.stored || stream.vote_at.is_some();
+            self.next_vote = self.next_vote.into_iter().chain(stream.vote_at).min();
             if idle {
                 self.streams.remove(&id);
             }
-            unflushed
+            unvoted
         });
         self.moving = moving;
         if self.next_repeat.is_some_and(|at| at <= now) {
@@ -268,7 +308,10 @@ impl Holdings {
     }
 
     pub fn deadline(&self) -> Time {
-        self.next_repeat.unwrap_or(Time::NEVER)
+        self.next_repeat
+            .into_iter()
+            .chain(self.next_vote)
+            .fold(Time::NEVER, Time::min)
     }
 
     fn repeat_votes(&mut self, now: Time, rng: &mut fastrand::Rng, mut vote: impl FnMut(Vote)) {

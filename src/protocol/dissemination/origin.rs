@@ -16,7 +16,7 @@ use crate::protocol::outbox::Outbox;
 use crate::protocol::{Arena, ConnId, Dest, Limits, Setup, Time};
 use crate::wire::datagram::Fragment;
 use crate::wire::message::{Ack, Data, Point};
-use crate::wire::request::{self, Command, Request};
+use crate::wire::request::Request;
 use crate::wire::{self, BatchId, LogId, NodeId, StreamId, batch};
 
 /// Batches that may be unstable before a small one waits for company.
@@ -163,8 +163,7 @@ impl Origin {
     }
 
     pub fn gather(&mut self, conn: Option<ConnId>, request: Request, body: Bytes) {
-        let durable =
-            matches!(request.command, Command::Append(terms) if terms.ack == request::Ack::Durable);
+        let durable = request.is_answered_early();
         self.replies.push_back(Reply {
             conn,
             seq: request.seq,

@@ -112,7 +112,7 @@ impl Replica {
                 {
                     return false;
                 }
-                holdings.insert(batch, store.append(bytes.clone(), decided));
+                holdings.store(batch, store.append(bytes.clone(), decided), bytes);
                 cache.insert(batch, bytes.clone());
                 return true;
             };
@@ -233,7 +233,7 @@ impl Replica {
                     break;
                 }
                 self.holdings
-                    .insert(batch, self.store.append(bytes.clone(), decided));
+                    .store(batch, self.store.append(bytes.clone(), decided), bytes);
                 self.cache.insert(batch, bytes.clone());
             }
             let (outbox, rng) = (&mut self.outbox, &mut self.rng);

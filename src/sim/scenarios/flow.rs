@@ -79,6 +79,30 @@ fn a_slow_disk_draws_probes_to_no_other_node() {
 }
 
 #[test]
+fn lone_durable_appends_share_instances_and_ordered_ones_never_wait_for_that() {
+    let mut world = settled(together());
+    for node in [A, B, C] {
+        world.pace(node).flush = MOMENT / 10_000;
+    }
+    world.set_weather(Weather {
+        delay: MOMENT / 10_000,
+        ..Weather::default()
+    });
+    let writer = world.writer(LOG, Via::Only(A));
+    let decisions = |world: &World| world.total_counters().get(Counter::Decisions);
+    let before = decisions(&world);
+    for _ in 0..100 {
+        assert_eq!(world.call(writer, Ask::AppendDurable(10)), Reply::Durable);
+    }
+    world.until(|world| world.tail_at(B) == 100);
+    assert!(decisions(&world) - before < 25);
+    let began = world.now();
+    world.ask(writer, Ask::AppendDurable(10));
+    world.fill(writer, 1, 10);
+    assert!(world.now() - began < MOMENT / 100);
+}
+
+#[test]
 fn loss_shrinks_the_window() {
     let mut world = settled(separate());
     let writer = world.writer(LOG, Via::Only(A));
