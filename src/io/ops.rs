@@ -165,19 +165,32 @@ impl<T: Copy> Ring<T> {
     }
 
     /// Writes the parts at an offset and flushes them, as one operation. It may stop short.
-    pub fn write_durably(&mut self, token: T, file: Arc<File>, offset: u64, parts: Vec<Bytes>) {
+    pub fn write_durably(
+        &mut self,
+        token: T,
+        file: Arc<File>,
+        offset: u64,
+        parts: Vec<Bytes>,
+        is_direct: bool,
+    ) {
         let fd = Fd(file.as_raw_fd());
         // SAFETY: the file and the parts are held, and the list of them is the message's.
         unsafe {
             self.start(token, Held::Write(file, parts), |held, message| {
                 let list = message.gather(held.parts().take(WRITE_PARTS));
                 let entry = opcode::Writev::new(fd, list.as_ptr(), list.len() as u32);
-                // Without ASYNC, some file systems would run the flush on the calling thread.
+                // Without ASYNC, some file systems would flush the page cache on the calling thread.
+                // A direct write only starts there, and needs no worker to be woken.
+                let flags = if is_direct {
+                    squeue::Flags::empty()
+                } else {
+                    squeue::Flags::ASYNC
+                };
                 entry
                     .offset(offset)
                     .rw_flags(libc::RWF_DSYNC)
                     .build()
-                    .flags(squeue::Flags::ASYNC)
+                    .flags(flags)
             });
         }
     }

@@ -93,7 +93,7 @@ impl Default for Limits {
             sessions: 4096,
             session_window: 64,
             instances: 16 << 10,
-            pipeline: 4,
+            pipeline: 2,
             queue_items: 4096,
             geometry: Geometry::default(),
         }

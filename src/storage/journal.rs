@@ -193,6 +193,8 @@ pub struct Journal<R> {
     /// The next pair, and how many the file has.
     next: usize,
     capacity: usize,
+    /// For each file, how many pairs are known to have been written, if only with zeros.
+    written: [usize; 2],
     /// Records that no write has taken. Of no use while `needs_snapshot`.
     waiting: BytesMut,
     needs_snapshot: bool,
@@ -242,6 +244,7 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
             epoch: files[0].newest.max(files[1].newest),
             next: 0,
             capacity: 0,
+            written: [0; 2],
             waiting: BytesMut::new(),
             // What was read may stand in one copy only, so nothing is answered for before it is
             // written anew. That counts as the first record.
@@ -369,9 +372,17 @@ impl<R: Serialize + DeserializeOwned> Journal<R> {
 
     fn write(&mut self, pair: usize, stage: Stage) {
         let (file, offset) = (FileId::Journal(self.file), (pair * PAIR_BYTES) as u64);
+        let written = &mut self.written[self.file as usize];
+        let mut ahead = 0;
+        if self.next > *written {
+            ahead = (self.geometry.zero_ahead_bytes as usize / PAIR_BYTES)
+                .min(self.capacity - self.next);
+            *written = self.next + ahead;
+        }
+        let parts = [self.pages.split().freeze(), zeros(ahead * PAIR_BYTES)];
         self.disk.submit(
             Lane::Main,
-            Op::Write(file, offset, &[self.pages.split().freeze()]),
+            Op::Write(file, offset, &parts[..1 + usize::from(ahead > 0)]),
         );
         self.stage = stage;
     }

@@ -98,7 +98,7 @@ pub struct Geometry {
     pub checkpoint_bytes: u64,
     /// Each of the journal's files.
     pub journal_bytes: u64,
-    /// How far a small write fills a new segment with zeros, so that the next ones overwrite
+    /// How far a small write fills a new segment or journal with zeros, so that the next ones overwrite
     /// blocks and their flushes need no metadata.
     pub zero_ahead_bytes: u64,
 }

@@ -34,7 +34,7 @@ impl Default for SessionLimits {
         Self {
             pack_bytes: 64 << 10,
             flight_bytes: 8 << 20,
-            eager_requests: 4,
+            eager_requests: 2,
             backlog_bytes: 1 << 20,
             stamp_age: Duration::from_secs(1),
             patience: Duration::from_millis(750),

@@ -17,6 +17,9 @@ use crate::wire::message::{Ballot, Control, Cut, Heartbeat, Rank};
 use crate::wire::{Instance, NodeId};
 
 const ACCEPT_TIMEOUT: Duration = ms(15);
+/// Without multicast, phase 2a goes first to the last majority alone, which spares the others a
+/// flush. They are asked after this long.
+const HEDGE: Duration = ms(2);
 /// A follower that has not answered in this long does not count towards the leader's quorum.
 const FOLLOWER_SILENCE: Duration = ms(600);
 /// A leader that cannot get a decision in this long makes way for one that may.
@@ -42,6 +45,8 @@ pub struct Leader {
     next: Instance,
     proposals: BTreeMap<Instance, Proposal>,
     heard: BTreeMap<NodeId, Time>,
+    /// Who made the last decision.
+    quorum: SmallVec<[NodeId; 8]>,
     direct_until: Time,
 }
 
@@ -84,6 +89,7 @@ impl Leader {
             next: fresh + 1,
             proposals: BTreeMap::new(),
             heard: post.sequencers.iter().map(|node| (*node, now)).collect(),
+            quorum: SmallVec::new(),
             direct_until: now,
         }
     }
@@ -153,8 +159,18 @@ impl Leader {
                 cut: cut.clone(),
                 floor: acceptor.floor,
             };
-            post.send_to_sequencers(accept, now >= self.direct_until);
-            let (accepted, resend_at) = (SmallVec::new(), now + ACCEPT_TIMEOUT);
+            let thrifty = !post.setup.cluster.multicast && !self.quorum.is_empty();
+            if thrifty {
+                self.quorum
+                    .iter()
+                    .for_each(|node| post.send(*node, accept.clone()));
+            } else {
+                post.send_to_sequencers(accept, now >= self.direct_until);
+            }
+            let (accepted, resend_at) = (
+                SmallVec::new(),
+                now + if thrifty { HEDGE } else { ACCEPT_TIMEOUT },
+            );
             self.proposals.insert(
                 instance,
                 Proposal {
@@ -191,7 +207,7 @@ impl Leader {
                 );
             }
             proposal.tries += 1;
-            proposal.resend_at = now + backoff(ACCEPT_TIMEOUT, proposal.tries, &mut post.rng);
+            proposal.resend_at = now + backoff(ACCEPT_TIMEOUT, proposal.tries - 1, &mut post.rng);
             self.direct_until = now + DIRECT;
         }
     }
@@ -205,9 +221,9 @@ impl Leader {
         if proposal.accepted.len() < majority(self.heard.len()) {
             return None;
         }
-        self.proposals
-            .remove(&instance)
-            .map(|proposal| proposal.cut)
+        let Proposal { cut, accepted, .. } = self.proposals.remove(&instance)?;
+        self.quorum = accepted;
+        Some(cut)
     }
 
     pub fn heartbeat(&self, now: Time, acceptor: &Acceptor) -> Heartbeat {

@@ -18,7 +18,7 @@ const OPEN_PAUSE: Duration = Duration::from_millis(25);
 /// A file that is open for writing.
 pub struct Writable {
     pub cached: Arc<File>,
-    /// For a segment, the same with `O_DIRECT`, where the file system has that.
+    /// For a segment or a journal, the same with `O_DIRECT`, where the file system has that.
     pub direct: Option<Arc<File>>,
 }
 
@@ -26,8 +26,8 @@ impl Writable {
     pub fn new(dir: &Path, id: FileId, file: File) -> Self {
         let mut options = File::options();
         options.write(true).custom_flags(libc::O_DIRECT);
-        let direct =
-            matches!(id, FileId::Segment(_)).then(|| options.open(dir.join(id.to_string())));
+        let direct = matches!(id, FileId::Segment(_) | FileId::Journal(_))
+            .then(|| options.open(dir.join(id.to_string())));
         // A direct write can outlive a killed process, and holds this lock for as long as it does.
         let direct = direct
             .and_then(Result::ok)

@@ -1,8 +1,9 @@
 //! The write path: each lane's one operation, from its submission to its result.
 //!
 //! A write is one `writev` with `RWF_DSYNC` on the ring, repeated for the rest if it stops short.
-//! A large one goes past the page cache unless someone is reading the file, who would have to wait for the
-//! disk. The kernel drops the cached pages that such a write outdates, or fails the next flush.
+//! For segments and journals it goes past the page cache, unless someone is reading the file, who
+//! would have to wait for the disk. The kernel drops the cached pages that such a write outdates,
+//! or fails the next flush.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -23,8 +24,6 @@ use crate::runtime::token::{Port, What};
 use crate::storage::{FileId, Lane, Op, SECTOR_BYTES};
 
 const LANES: [Lane; 3] = [Lane::Main, Lane::Checkpoint, Lane::Files];
-/// A smaller write stays in the page cache, where the next reader finds it.
-const DIRECT_MIN_BYTES: usize = 32 << 10;
 /// How many files stay open for writing.
 const OPEN_FILES: usize = 8;
 
@@ -135,8 +134,13 @@ impl Lanes {
                         port.token(What::Lane(lane)),
                         std::mem::take(&mut line.parts),
                     );
-                    port.ring
-                        .write_durably(token, write.file.clone(), write.offset, parts);
+                    port.ring.write_durably(
+                        token,
+                        write.file.clone(),
+                        write.offset,
+                        parts,
+                        write.is_direct,
+                    );
                     Stage::Writing(write)
                 }
                 other => other,
@@ -245,10 +249,10 @@ impl Lanes {
             (&mut self.lines[lane as usize], &self.open[index].1);
         let len: usize = line.parts.iter().map(Bytes::len).sum();
         let in_sectors = (offset as usize | len).is_multiple_of(SECTOR_BYTES);
-        let pays = lane == Lane::Main && unread && len >= DIRECT_MIN_BYTES;
+
         let direct = direct
             .as_ref()
-            .filter(|_| self.takes_direct && in_sectors && pays);
+            .filter(|_| self.takes_direct && in_sectors && unread);
         if direct.is_some() {
             line.aligner.align(&mut line.parts);
         }

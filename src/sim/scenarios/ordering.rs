@@ -157,6 +157,30 @@ fn a_leader_that_loses_its_quorum_its_disk_or_the_votes_blocks_nothing() {
 }
 
 #[test]
+fn by_unicast_a_majority_is_asked_first_and_the_rest_if_one_of_it_fails() {
+    let mut world = settled(separate());
+    for node in world.node_ids() {
+        world.pace(node).flush = MOMENT / 10_000;
+    }
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 3, 10);
+    let wire = world.tap(|_, _, _| false);
+    world.fill(writer, 1, 10);
+    let asked = |node| {
+        seen(&wire, |_, to, message| {
+            to == node && matches!(message, Message::Control(Control::Accept { .. }))
+        })
+    };
+    let asked: Vec<_> = (3..6).map(NodeId).filter(|node| asked(*node) > 0).collect();
+    let leader = world.leader().unwrap();
+    assert_eq!(asked.len(), 1, "besides the leader, {leader:?}");
+    world.crash(asked[0]);
+    let began = world.now();
+    world.fill(writer, 5, 10);
+    assert!(world.now() - began < MOMENT / 10);
+}
+
+#[test]
 fn a_heartbeat_shows_a_lost_decision() {
     let mut world = settled(separate());
     world.tap(|_, to, message| to == L && is_decision(message));
