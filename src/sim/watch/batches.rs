@@ -114,8 +114,9 @@ impl Batches {
         Ok(known)
     }
 
-    /// Something may have been flushed at a node. After a restart, what was not never will be.
-    pub fn look_at(&mut self, node: NodeId, restarted: bool) {
+    /// Something may have been flushed at a node. A torn batch is never given up on: the torn
+    /// write of its retry, at the same place, can supply just the sectors that it lacks.
+    pub fn look_at(&mut self, node: NodeId) {
         let Some(unflushed) = self.unflushed.get_mut(&node) else {
             return;
         };
@@ -125,7 +126,7 @@ impl Batches {
             if flushed {
                 known.flushed_by.insert(node);
             }
-            !flushed && !restarted
+            !flushed
         });
     }
 

@@ -248,7 +248,7 @@ impl World {
     /// A core's disk has completed something, or its process has just started.
     pub(super) fn watch_disk(&mut self, id: CoreId, restarted: bool) {
         match self.core(id).log {
-            Some(log) => self.watch.batches[log.index()].look_at(id.node, restarted),
+            Some(log) => self.watch.batches[log.index()].look_at(id.node),
             None => self.watch.journals.look_at(id.node, restarted),
         }
     }
