@@ -270,14 +270,17 @@ impl Cluster {
     }
 }
 
-/// Links to the files under `real`, but makes sparse copies of segments, which a node keeps locked.
+/// Links to the files under `real`, but makes sparse copies of those that a node keeps locked.
 fn reflect(real: &Path, mirror: &Path) {
     if real.is_dir() {
         fs::create_dir_all(mirror).unwrap();
         for entry in fs::read_dir(real).unwrap().map(Result::unwrap) {
             reflect(&entry.path(), &mirror.join(entry.file_name()));
         }
-    } else if real.extension() == Some("segment".as_ref()) {
+    } else if real
+        .extension()
+        .is_some_and(|kind| kind == "segment" || kind == "journal")
+    {
         let (bytes, copy) = (fs::read(real).unwrap(), File::create(mirror).unwrap());
         copy.set_len(bytes.len() as u64).unwrap();
         let blocks = bytes.chunks(4096).zip((0..).step_by(4096));

@@ -23,7 +23,14 @@ impl Rig {
 
     fn with(nodes: usize, limits: SessionLimits) -> Self {
         Self {
-            session: Session::new(target(nodes), limits, 1),
+            session: Session::new(
+                target(nodes),
+                SessionLimits {
+                    eager_requests: 4,
+                    ..limits
+                },
+                1,
+            ),
             now: ms(0),
             window: 64,
             stamp: 7,

@@ -160,8 +160,9 @@ fn a_recovering_sequencer_takes_no_part_until_every_other_has_answered() {
     assert!(is_recovering(&world, C));
     world.start(B);
     world.until(|world| !is_recovering(world, C));
+    world.crash(NodeId(3));
+    world.crash(NodeId(4));
     world.fill(writer, 1, 10);
-    world.pass(MOMENT);
     assert!(seen(&wire, takes_part) > 0);
 }
 
