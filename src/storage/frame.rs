@@ -21,6 +21,12 @@ const CRC_AT: usize = HEADER_BYTES - 4;
 /// What a disk writes whole or not at all.
 pub const SECTOR_BYTES: usize = 512;
 
+/// A scan ends after this much with no good frame, so that a start need not read a segment's unused
+/// rest. It is more than the largest frame. Beyond it lies only what an interrupted write has left,
+/// unless this much has been destroyed in one piece since the last checkpoint.
+const MAX_HOLE_BYTES: u32 = 8 << 20;
+const _: () = assert!(MAX_HOLE_BYTES as usize > batch::MAX_BATCH_BYTES + SECTOR_BYTES);
+
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Header {
@@ -157,7 +163,7 @@ pub fn scan(segment: &[u8], owner: Owner, from: Place, mut found: impl FnMut(Fou
     let (mut place, mut expected) = (from, from.offset);
     while let Some(bytes) = segment
         .get(place.offset as usize..)
-        .filter(|rest| !rest.is_empty())
+        .filter(|rest| !rest.is_empty() && place.offset - expected <= MAX_HOLE_BYTES)
     {
         match parse(bytes, owner, place) {
             Parsed::Good(frame) => {
@@ -180,4 +186,37 @@ pub fn scan(segment: &[u8], owner: Owner, from: Place, mut found: impl FnMut(Fou
     }
     holes.torn |= !unexplained.is_empty();
     holes
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::DiskId;
+
+    #[test]
+    fn a_scan_passes_the_loss_of_the_largest_frame_but_ends_in_a_longer_void() {
+        let owner = Owner {
+            cluster: 1,
+            disk: DiskId(2),
+            log: None,
+        };
+        let mut batch = [0; batch::HEADER_BYTES];
+        batch::seal(&mut batch, BatchId::default());
+        let second = (SECTOR_BYTES + frame_bytes(batch::MAX_BATCH_BYTES)) as u32;
+        let third = second + MAX_HOLE_BYTES + 2 * SECTOR_BYTES as u32;
+        let at = |offset| Place {
+            generation: 1,
+            offset,
+        };
+        let mut segment = vec![0; third as usize + SECTOR_BYTES];
+        for offset in [0, second, third] {
+            let frame = [&header(owner, at(offset), 0, 0, &batch)[..], &batch].concat();
+            segment[offset as usize..][..frame.len()].copy_from_slice(&frame);
+        }
+        let mut found = Vec::new();
+        scan(&segment, owner, at(0), |frame| {
+            found.push(frame.location.place.offset)
+        });
+        assert_eq!(found, [0, second]);
+    }
 }
