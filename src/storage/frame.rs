@@ -201,7 +201,13 @@ mod tests {
             log: None,
         };
         let mut batch = [0; batch::HEADER_BYTES];
-        batch::seal(&mut batch, BatchId::default());
+        batch::seal(
+            &mut batch,
+            BatchId {
+                seq: 1,
+                ..BatchId::default()
+            },
+        );
         let second = (SECTOR_BYTES + frame_bytes(batch::MAX_BATCH_BYTES)) as u32;
         let third = second + MAX_HOLE_BYTES + 2 * SECTOR_BYTES as u32;
         let at = |offset| Place {
