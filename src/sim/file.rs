@@ -119,8 +119,15 @@ impl File {
             old[shared.start - start..shared.end - start] == self.cache[shared]
         };
         range.end <= self.flushed_len
-            && self.cache.get(range.clone()) == Some(bytes)
+            && self.shows(offset, bytes)
             && self.dirty.range(sectors(&range)).all(unchanged)
+    }
+
+    /// Whether a read would give these bytes, of which the last may be zeros that were never written.
+    fn shows(&self, offset: usize, bytes: &[u8]) -> bool {
+        let cached = self.cache.get(offset..).unwrap_or_default();
+        let (written, rest) = bytes.split_at(bytes.len().min(cached.len()));
+        cached.starts_with(written) && rest.iter().all(|byte| *byte == 0)
     }
 
     pub fn lend(&mut self, range: Range<usize>) -> Bytes {
