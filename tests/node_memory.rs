@@ -116,6 +116,7 @@ fn append(session: u64, body: &[u8]) -> Vec<u8> {
 
 #[test]
 fn a_thousand_clients_that_all_send_are_served_within_bounds() {
+    const WELCOME: u8 = 0;
     const OUTCOME: u8 = 2;
     let _alone = ONE_AT_A_TIME.lock();
     let (_, most) = getrlimit(Resource::RLIMIT_NOFILE).unwrap();
@@ -133,7 +134,9 @@ fn a_thousand_clients_that_all_send_are_served_within_bounds() {
                     stream.write_all(&append(*session, &body)).unwrap();
                 }
                 for (_, stream) in streams {
-                    assert_eq!(next_message(stream).unwrap()[0], OUTCOME);
+                    // A busy node says that it is still there.
+                    let mut kinds = std::iter::repeat_with(|| next_message(stream).unwrap()[0]);
+                    assert_eq!(kinds.find(|kind| *kind != WELCOME), Some(OUTCOME));
                 }
             });
         }
