@@ -81,9 +81,10 @@ fn a_steady_load_allocates_nothing_per_record() {
 
 #[test]
 fn a_lone_writer_costs_no_allocation_per_record() {
-    // Each record is then a batch and a Paxos instance of its own. What remains is per checkpoint.
+    // Each record is then a batch and a Paxos instance of its own. What remains is per checkpoint,
+    // and so grows with the time taken. One allocation per record on any node would exceed this.
     let count = allocations(3000, 1);
-    assert!(count < 3000 / 2, "{count} on three nodes");
+    assert!(count < 3000, "{count} on three nodes");
 }
 
 fn varint(mut value: usize) -> Vec<u8> {
