@@ -156,6 +156,10 @@ impl Prober {
         match self.socket.recv(buffer) {
             Ok(length) => Ok(Some(&buffer[..length])),
             Err(error) if is_timeout(&error) => Ok(None),
+            // The kernel's clean-up of the ring that checked io_uring does this, with no signal.
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
+                self.receive(buffer, deadline)
+            }
             Err(error) => Err(error),
         }
     }
