@@ -67,7 +67,7 @@ def test_an_idle_cluster_uses_under_two_percent_of_a_core(start: Start, pinned: 
         return sum(node.cpu_seconds() for node in cluster.nodes)
 
     began, before = time.monotonic(), used()
-    time.sleep(4)
+    time.sleep(10)  # Long enough to average over the scrub and the machine's noise.
     share = (used() - before) / (time.monotonic() - began)
     print(f"three idle nodes use {share:.2%} of a core")
     assert share < 0.02
