@@ -120,11 +120,12 @@ fn without_a_majority_append_names_the_lines_of_unknown_outcome() {
     append.wait_for_stdout("1\n2\n");
     cluster.kill("b");
     cluster.kill("c");
-    append.write("three\nfour\nfive\n");
+    // A third line could wait for company behind these two, and then be reported as not written.
+    append.write("three\nfour\n");
     let said = [
         "lines 1-2: acknowledged",
-        "lines 3-5: outcome unknown",
-        "from 6 on: not written",
+        "lines 3-4: outcome unknown",
+        "from 5 on: not written",
     ];
     assert_eq!(append.wait().exits(1, &said), "1\n2\n");
 
