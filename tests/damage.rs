@@ -116,7 +116,8 @@ impl Cluster {
     fn with(part: Part, scrub_rate: &str) -> Self {
         let mut cluster = Self::prepare(scrub_rate);
         cluster.start_all();
-        (0..2 * TARGET).for_each(|_| cluster.append(100));
+        let log = cluster.embedded();
+        (0..2 * TARGET).for_each(|_| cluster.append_to(&log, 100));
         if matches!(part, Part::FullSegment | Part::Base) {
             (0..17).for_each(|_| cluster.append(1 << 20));
         }
@@ -141,10 +142,21 @@ impl Cluster {
     }
 
     fn append(&mut self, bytes: usize) {
+        self.append_to(&self.log.clone(), bytes);
+    }
+
+    /// For records whose place on disk matters. A remote client soon repeats a slow request at
+    /// another node, and the repeat is stored as a batch too. An embedded one waits.
+    fn embedded(&self) -> Log {
+        let node = fastrand::choice(self.running.values()).unwrap();
+        node.log("default").unwrap()
+    }
+
+    fn append_to(&mut self, log: &Log, bytes: usize) {
         let position = self.records.len() as u64;
         let mut record = vec![0; bytes];
         fastrand::Rng::with_seed(position).fill(&mut record);
-        assert_eq!(self.log.append(&record).wait(), Ok(Position(position)));
+        assert_eq!(log.append(&record).wait(), Ok(Position(position)));
         self.records.push(record);
     }
 
@@ -434,7 +446,8 @@ fn verify_tells_damage_from_a_torn_write_after_the_last_checkpoint() {
     // With only two nodes, a has flushed each record before the next is made.
     cluster.start("a");
     cluster.start("b");
-    (0..3).for_each(|_| cluster.append(100));
+    let log = cluster.embedded();
+    (0..3).for_each(|_| cluster.append_to(&log, 100));
     cluster.stop("a");
     for (path, bytes) in paths.iter().zip(initial) {
         fs::write(path, bytes).unwrap();
