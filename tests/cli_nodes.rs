@@ -211,8 +211,12 @@ fn verify_names_damage_and_serve_repairs_it() {
     const MARK: &[u8] = b"a record that will rot";
     let mut cluster = Cluster::start(3);
     let records = [MARK, b"\n", numbers(0..100).as_bytes()].concat();
+    // Damage to the last write looks like a torn one. With b down, c must flush the mark before
+    // the next records are made.
+    cluster.kill("b");
     cluster.htp("append").feed([MARK, b"\n"].concat()).ok();
     cluster.htp("append").feed(numbers(0..100)).ok();
+    cluster.serve("b");
     cluster.assert_copies(&records);
     cluster.stop("c").ok();
 
