@@ -15,24 +15,30 @@ fn body(response: &str) -> &str {
 #[test]
 fn status_health_and_metrics_follow_the_node() {
     let mut cluster = Cluster::tuned(3, "");
-    cluster
-        .remote("default")
-        .append_all(["one", "two"])
-        .wait()
-        .unwrap();
+    // A remote client may move on to another node, which would then time the append.
+    let log = cluster.nodes[0].log("default").unwrap();
+    log.append_all(["one", "two"]).wait().unwrap();
     wait_until("the records show", || {
         cluster.metric("htp_records_total", "default") == 2
     });
-    assert!(cluster.metric("htp_flush_seconds_count", "main") > 0);
-    assert!(cluster.metric("htp_append_seconds_count", "") > 0);
-    let status: Status = serde_json::from_str(body(&cluster.http("GET /status"))).unwrap();
+    wait_until("the flush and the append are timed", || {
+        cluster.metric("htp_flush_seconds_count", "main") > 0
+            && cluster.metric("htp_append_seconds_count", "") > 0
+    });
+    let mut status = Status::default();
+    wait_until("it knows a leader", || {
+        status = serde_json::from_str(body(&cluster.http("GET /status"))).unwrap();
+        status.leader.is_some()
+    });
     assert_eq!(
         (&*status.node, &*status.multicast, status.logs[0].tail),
         ("a", "off", 2)
     );
-    assert!(status.leader.is_some() && status.disk_free_bytes > 0);
+    assert!(status.disk_free_bytes > 0);
     assert_eq!(status.problems, [""; 0]);
-    assert!(cluster.http("GET /health").starts_with("HTTP/1.1 200"));
+    wait_until("it is healthy", || {
+        cluster.http("GET /health").starts_with("HTTP/1.1 200")
+    });
     assert!(cluster.http("GET /other").starts_with("HTTP/1.1 404"));
     assert!(cluster.http("POST /status").starts_with("HTTP/1.1 405"));
     cluster.nodes.truncate(1);

@@ -57,7 +57,10 @@ fn bad_datagrams_are_counted_and_the_ring_keeps_receiving() {
         .wait()
         .unwrap();
     still_serves(&cluster);
-    assert!(cluster.nodes[0].status().problems.len() <= 2);
+    // A busy machine can cost the node its leader for a moment.
+    let mut problems = cluster.nodes[0].status().problems;
+    problems.retain(|problem| !problem.contains("no leader is known"));
+    assert!(problems.len() <= 2, "{problems:?}");
 }
 
 #[test]

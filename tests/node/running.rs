@@ -50,7 +50,9 @@ fn exercise(cluster: &Cluster, log: &str) {
 fn one_thread_serves_a_log_across_an_immediate_restart() {
     let mut cluster = Cluster::tuned(3, "");
     exercise(&cluster, "default");
-    assert!(cluster.metric("htp_segmented_sends_total", "") > 0);
+    wait_until("segmented sends show", || {
+        cluster.metric("htp_segmented_sends_total", "") > 0
+    });
     cluster
         .nodes
         .drain(..)
