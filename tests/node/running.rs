@@ -46,6 +46,12 @@ fn exercise(cluster: &Cluster, log: &str) {
     }
 }
 
+/// This file of each thread. The listing can skip some while other tests' threads end.
+fn threads(file: &'static str) -> impl Iterator<Item = String> {
+    let tasks = std::fs::read_dir("/proc/self/task").unwrap().flatten();
+    tasks.filter_map(move |task| std::fs::read_to_string(task.path().join(file)).ok())
+}
+
 #[test]
 fn one_thread_serves_a_log_across_an_immediate_restart() {
     let mut cluster = Cluster::tuned(3, "");
@@ -77,15 +83,11 @@ fn pinned_cores_serve_several_logs() {
     ["p", "q", "r"]
         .into_iter()
         .for_each(|log| exercise(&cluster, log));
-    let tasks = std::fs::read_dir("/proc/self/task").unwrap().flatten();
-    let tasks = tasks.filter_map(|task| std::fs::read_to_string(task.path().join("status")).ok());
     let pinned = format!("Cpus_allowed_list:\t{last}\n");
-    assert_eq!(
-        tasks
-            .filter(|it| it.contains("htp-ordering") && it.contains(&pinned))
-            .count(),
-        3
-    );
+    wait_until("three ordering threads are pinned", || {
+        let ordering = threads("status").filter(|it| it.contains("htp-ordering"));
+        ordering.filter(|it| it.contains(&pinned)).count() == 3
+    });
 }
 
 #[test]
@@ -166,9 +168,9 @@ fn busy_polling_works() {
 fn sqpoll_works() {
     let cluster = Cluster::tuned(2, "sqpoll = true");
     exercise(&cluster, "default");
-    let mut tasks = std::fs::read_dir("/proc/self/task").unwrap().flatten();
-    let name = |task: std::fs::DirEntry| std::fs::read_to_string(task.path().join("comm"));
-    assert!(tasks.any(|task| name(task).is_ok_and(|name| name.starts_with("iou-sqp"))));
+    wait_until("a polling thread shows", || {
+        threads("comm").any(|name| name.starts_with("iou-sqp"))
+    });
 }
 
 #[test]
