@@ -148,8 +148,9 @@ fn huge_declared_lengths_take_no_memory_and_hold_no_real_record_up() {
     let cluster = Cluster::tuned(1, "");
     let mut open: Vec<_> = (0..200).map(|_| cluster.greeted()).collect();
     for (index, stream) in open.iter_mut().enumerate() {
-        // A few go on far enough to get a buffer, and use the whole pool up.
-        let sent = if index < 6 { 10_000 } else { 100 };
+        // A few go on far enough to get a buffer, and use the whole pool up. The first five are
+        // soon dropped for the next five, which keep it until the real record needs it.
+        let sent = if index < 10 { 10_000 } else { 100 };
         stream
             .write_all(&[head(10, 4 << 20, 0), vec![0; sent]].concat())
             .unwrap();
