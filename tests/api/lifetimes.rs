@@ -74,13 +74,23 @@ fn errors_tell_not_written_from_unknown() {
     eventually("the cluster is up", || log.tail().wait().is_ok());
     cluster.stop("b");
     cluster.stop("c");
-    assert!(append(b"maybe").unwrap_err().outcome_unknown());
+    // On a slow machine the time can run out before the request is sent.
+    let mut unwritten = vec!["never".to_owned()];
+    eventually("an outcome is unknown", || {
+        let record = format!("maybe {}", unwritten.len());
+        let unknown = append(record.as_bytes()).unwrap_err().outcome_unknown();
+        if !unknown {
+            unwritten.push(record);
+        }
+        unknown
+    });
     cluster.stop("a");
     assert!(matches!(append(b"never"), Err(Error::Timeout { .. })));
 
     ["a", "b", "c"].into_iter().for_each(|n| cluster.start(n));
     eventually("the handle works again", || append(b"last").is_ok());
-    assert!(!contents(&cluster.remote("a")).contains(&"never".into()));
+    let written = contents(&cluster.remote("a"));
+    assert!(unwritten.iter().all(|record| !written.contains(record)));
 }
 
 #[test]
