@@ -93,7 +93,7 @@ fn a_learner_reads_its_own_copy_and_appends_through_others() {
 
 #[test]
 fn a_reader_below_the_trim_point_is_told_where_the_log_starts() {
-    on_both_transports(|_, log| {
+    on_both_transports(|cluster, log| {
         log.append_all(numbers(10)).wait().unwrap();
         let (first, tail) = (Position(6), Position(10));
         assert_eq!(log.trim(first).wait(), Ok(first));
@@ -101,6 +101,12 @@ fn a_reader_below_the_trim_point_is_told_where_the_log_starts() {
         let beyond = log.trim(Position(11)).wait();
         assert_eq!(beyond, Err(Error::BeyondTail { tail }));
 
+        // The reader's node need not be the one that answered the trim.
+        for node in ["a", "b", "c"] {
+            eventually("the trim is applied", || {
+                cluster.node(node).status().logs[0].first == first.0
+            });
+        }
         let mut reader = log.read_from(Position(5));
         for _ in 0..2 {
             assert_eq!(reader.next().wait(), Err(Error::Trimmed { first }));
