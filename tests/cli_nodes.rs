@@ -129,7 +129,7 @@ fn a_client_of_another_cluster_is_refused() {
         .run()
         .exits(1, &[cluster.config().cluster()]);
     cluster
-        .htp("status --config other.toml")
+        .htp("status --config other.toml --timeout 30s")
         .run()
         .exits(1, &["belongs to node a"]);
     assert_eq!(cluster.htp("tail").run().ok(), "0\n");
@@ -202,7 +202,10 @@ fn status_says_that_a_node_is_recovering() {
     wait_until("the status", || {
         cluster.node_status("a")["status"]["recovering"] == true
     });
-    let table = cluster.htp("status").run().exits(0, &["a: recovering"]);
+    let table = cluster
+        .htp("status --timeout 30s")
+        .run()
+        .exits(0, &["a: recovering"]);
     assert!(table.contains("up, recovering"), "{table}");
 }
 

@@ -165,7 +165,9 @@ impl Cluster {
 
     /// The output of `htp status --json`.
     pub fn status(&self) -> Value {
-        serde_json::from_slice(&self.htp("status --json").run().stdout).expect("status is JSON")
+        // A node that is down refuses at once, so only a slow one uses this time.
+        let status = self.htp("status --json --timeout 30s").run();
+        serde_json::from_slice(&status.stdout).expect("status is JSON")
     }
 
     /// One node's entry in [`status`](Self::status).
