@@ -1,6 +1,6 @@
 //! The driver, against sockets whose other end the test plays.
 
-use std::io::{Read, Write};
+use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
 
 use bytes::BytesMut;
@@ -76,13 +76,14 @@ fn a_request_outlives_its_handles_and_then_the_socket_closes() {
 
 #[test]
 fn a_large_record_is_read_across_many_reads() {
+    let large = "x".repeat(MAX_RECORD_BYTES);
+    let answer = records(0, 1, batch(&[&[&large, ""]]));
     let (listener, client) = stage("127.0.0.1", Options::new());
     let mut reader = client.log("default").unwrap().read_from(Position(0));
     assert_eq!(reader.try_next(), Ok(None));
     let mut peer = Peer::welcome(&listener);
     assert_eq!(peer.next(), Some(ToNode::Read(Position(0))));
-    let large = "x".repeat(MAX_RECORD_BYTES);
-    peer.say(records(0, 1, batch(&[&[&large, ""]])));
+    peer.say(answer);
     assert!(*reader.next().wait().unwrap() == *large.as_bytes());
     assert!(reader.next().wait().unwrap().is_empty());
     drop(reader);
@@ -92,9 +93,14 @@ fn a_large_record_is_read_across_many_reads() {
 #[test]
 fn another_wire_version_is_named() {
     let (listener, client) = stage("127.0.0.1", Options::new());
+    // Every connection is answered, since the client leaves one that is slow.
+    std::thread::spawn(move || {
+        for mut socket in listener.incoming().flatten() {
+            let _ = socket.write_all(&[9]);
+            let _ = io::copy(&mut socket, &mut io::sink());
+        }
+    });
     let pending = client.log("default").unwrap().append(b"x");
-    let (mut socket, _) = listener.accept().unwrap();
-    socket.write_all(&[9]).unwrap();
     let error = pending.wait().unwrap_err();
     assert!(matches!(&error, Error::Mismatch { cause, .. } if cause.contains("version 9")));
 }
