@@ -2,10 +2,11 @@
 
 import shutil
 import time
+from functools import partial
 
 import pytest
 
-from htlab import Cluster, Node, wait_until
+from htlab import Cluster, Node, Writer, wait_until
 from support import (
     MIB,
     Start,
@@ -32,6 +33,12 @@ def is_full(node: Node) -> bool:
     return any(log["disk_full"] for log in node.status()["logs"])
 
 
+def has_last_acknowledged(cluster: Cluster, writers: list[Writer]) -> bool:
+    """The tail cannot tell, since it also counts records that were never acknowledged."""
+    records = set(cluster.htp("read").stdout.splitlines())
+    return all(writer.record(len(writer.acks) - 1) in records for writer in writers)
+
+
 @both_threadings
 def test_a_power_failure_everywhere_loses_nothing_acknowledged(start: Start, pinned: bool) -> None:
     cluster = start(disk_mib=DISK_MIB, pinned=pinned)
@@ -46,8 +53,9 @@ def test_a_power_failure_everywhere_loses_nothing_acknowledged(start: Start, pin
         every_writer += writers
 
         cluster.start()
-        acknowledged = sum(len(writer.acks) for writer in every_writer)
-        wait_until(lambda n=acknowledged: cluster["a"].tail() >= n, "every acknowledged record")
+        wait_until(
+            partial(has_last_acknowledged, cluster, every_writer), "every acknowledged record"
+        )
         cluster.htp("append", stdin=b"the power is back\n")
     check_copies(cluster, every_writer)
 
