@@ -109,7 +109,7 @@ def test_one_full_disk_stops_nobody_else(start: Start) -> None:
 
     victim.disk.free()
     finish_and_check(cluster, writers)
-    assert not is_full(victim)
+    wait_until(lambda: not is_full(victim), "the node to report room")
 
 
 @pytest.mark.parametrize("remedy", ["trim", "free space"])
@@ -134,7 +134,14 @@ def test_when_all_disks_are_full_only_appends_fail(start: Start, remedy: str) ->
         for node in cluster.nodes:
             node.disk.free()
     wait_until(lambda: not any(map(is_full, cluster.nodes)), "room on every node")
-    position = int(cluster.htp("append", stdin=b"room again\n").stdout)
+
+    def append() -> bytes:
+        # A node hears of the others' room only when it next probes them.
+        done = cluster.htp("append", stdin=b"room again\n", check=False)
+        assert done.returncode == 0 or b"full" in done.stderr, done.stderr
+        return done.stdout
+
+    position = int(wait_until(append, "an append to be taken"))
     assert cluster.htp("read", "--from", position).stdout == b"room again\n"
 
 
