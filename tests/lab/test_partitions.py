@@ -72,13 +72,16 @@ def test_when_multicast_stops_appends_go_on_and_status_says_so(
     def losers() -> set[str]:
         return {node.name for node in cluster.nodes if node.status()["multicast"] != "on"}
 
-    # On LAN 2 the leader is the one who multicasts, so it cannot miss anything.
-    listeners = {node.name for node in cluster.nodes if lan != 2 or node is not cluster.leader()}
-    assert not losers()
+    def has_noticed(node: Node) -> bool:
+        status = node.status()
+        # On LAN 2 the leader is the one who multicasts, so it cannot miss anything.
+        return status["multicast"] != "on" or (lan == 2 and status["leader"] == node.name)
+
+    wait_until(lambda: not losers(), "multicast to be in use")
     began = time.monotonic()
     for node in cluster.nodes:
         node.host.drop_multicast(lan)
-    wait_until(lambda: losers() >= listeners, "the nodes to notice")
+    wait_until(lambda: all(map(has_noticed, cluster.nodes)), "the nodes to notice")
     progress(writers, rounds=5)
     assert longest_stall(writers, began) < 3
     shown = cluster.htp("status")
