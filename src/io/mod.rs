@@ -19,4 +19,4 @@ pub use mapping::Mapping;
 pub use ops::{Burst, Done, advance};
 pub use ring::Ring;
 pub use signal::Signal;
-pub use sys::random;
+pub use sys::{HUGE_PAGE_BYTES, prefer_huge_pages, random};

@@ -1,7 +1,11 @@
 //! The system calls that no safe wrapper at hand offers.
 
 use std::io;
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
+
+/// The size of a huge page, wherever ordinary ones have 4 KiB.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// Bits from the kernel's generator.
 pub fn random() -> io::Result<u64> {
@@ -31,6 +35,18 @@ pub fn has_hung_up(socket: BorrowedFd<'_>) -> bool {
 pub fn page_bytes() -> usize {
     // SAFETY: the call takes no pointer.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
+}
+
+/// Asks for huge pages under memory that starts on one. The kernel is free to decline.
+pub fn prefer_huge_pages(memory: &mut [MaybeUninit<u8>]) {
+    // SAFETY: the range is borrowed, and the advice changes none of its bytes.
+    unsafe {
+        libc::madvise(
+            memory.as_mut_ptr().cast(),
+            memory.len(),
+            libc::MADV_HUGEPAGE,
+        )
+    };
 }
 
 /// The result of a call that sets `errno`.

@@ -1,14 +1,20 @@
 //! Buffers for the data path, carved from chunks that are used again once nothing points into them.
+//!
+//! Large chunks lie on huge pages. A direct write then pins one page and hands the disk one piece of
+//! memory, where it would have hundreds.
 
 use std::collections::VecDeque;
 
 use bytes::{Buf, BytesMut};
 
+use crate::io::{HUGE_PAGE_BYTES, prefer_huge_pages};
 use crate::storage::{FRAME_HEADER_BYTES, SECTOR_BYTES};
 
 /// A source of buffers that allocates nothing in a steady state.
 pub struct Arena {
     chunk_bytes: usize,
+    /// What is allocated beyond a chunk, so that it can start on a huge page. It is never touched.
+    slack_bytes: usize,
     max_chunks: usize,
     current: BytesMut,
     /// The leftovers of earlier chunks, oldest first. Each can reclaim its whole chunk.
@@ -18,8 +24,10 @@ pub struct Arena {
 impl Arena {
     /// Keeps up to `max_chunks` for reuse.
     pub fn new(chunk_bytes: usize, max_chunks: usize) -> Self {
+        let huge = chunk_bytes.is_multiple_of(HUGE_PAGE_BYTES);
         Self {
             chunk_bytes,
+            slack_bytes: if huge { HUGE_PAGE_BYTES } else { 0 },
             max_chunks,
             current: BytesMut::new(),
             used: VecDeque::new(),
@@ -31,7 +39,7 @@ impl Arena {
         if capacity > self.chunk_bytes {
             return BytesMut::with_capacity(capacity);
         }
-        if self.current.capacity() < capacity && !self.current.try_reclaim(self.chunk_bytes) {
+        if self.current.capacity() < capacity {
             self.next_chunk();
         }
         let rest = self.current.split_off(capacity);
@@ -52,17 +60,46 @@ impl Arena {
     }
 
     fn next_chunk(&mut self) {
+        let whole = self.chunk_bytes + self.slack_bytes;
+        self.used.push_back(std::mem::take(&mut self.current));
         // The chunk that was freed last is the likeliest to be in the CPU's cache.
         let free = self
             .used
             .iter_mut()
-            .rposition(|chunk| chunk.try_reclaim(self.chunk_bytes));
-        let next = free.and_then(|index| self.used.remove(index));
-        let next = next.unwrap_or_else(|| BytesMut::with_capacity(self.chunk_bytes));
-        if self.used.len() == self.max_chunks {
+            .rposition(|chunk| chunk.try_reclaim(whole));
+        let free = free.and_then(|index| self.used.remove(index));
+        let is_new = free.is_none();
+        self.current = free.unwrap_or_else(|| BytesMut::with_capacity(whole));
+        if self.slack_bytes > 0 {
+            let skip = self.current.as_ptr().addr().wrapping_neg() % HUGE_PAGE_BYTES;
+            self.current = self.current.split_off(skip);
+            drop(self.current.split_off(self.chunk_bytes));
+            if is_new {
+                prefer_huge_pages(self.current.spare_capacity_mut());
+            }
+        }
+        if self.used.len() > self.max_chunks {
             self.used.pop_front();
         }
-        self.used
-            .push_back(std::mem::replace(&mut self.current, next));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_large_chunk_starts_on_a_huge_page_and_is_used_again_only_once_it_is_free() {
+        let mut arena = Arena::new(HUGE_PAGE_BYTES, 4);
+        let mut half = || arena.take(HUGE_PAGE_BYTES / 2);
+        let (first, second, third) = (half(), half(), half());
+        let starts = [&first, &second, &third].map(|buffer| buffer.as_ptr().addr());
+        assert_eq!(
+            starts.map(|start| start % HUGE_PAGE_BYTES),
+            [0, HUGE_PAGE_BYTES / 2, 0]
+        );
+        assert_ne!(starts[2], starts[0]);
+        drop((first, second, half()));
+        assert_eq!(half().as_ptr().addr(), starts[0]);
     }
 }

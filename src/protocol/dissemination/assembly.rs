@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use smallvec::{SmallVec, smallvec};
+use smallvec::SmallVec;
 
 use super::asker::Asker;
 use super::partial::{ALL, Partial, Want};
@@ -64,7 +64,7 @@ impl Assembly {
             bytes: 0,
             max_bytes: limits.assembly_bytes,
             max_batches: limits.assembly_batches,
-            arena: Arena::new(4 * limits.batch_bytes, 32),
+            arena: Arena::new(8 * limits.batch_bytes, 16),
             dropped: None,
             asker: Asker::new(limits, holders, rng),
             typical_len: limits.datagram_bytes,
@@ -120,38 +120,26 @@ impl Assembly {
         if self.whole.contains_key(&id) {
             return true;
         }
-        if next
-            && self
-                .partial
-                .get(&id)
-                .is_none_or(|partial| partial.bytes.is_empty())
-        {
+        if next && self.partial.get(&id).is_none_or(|partial| partial.len == 0) {
             self.make_way(id, len);
         }
         let room = self.bytes + len <= self.max_bytes;
         let Some(partial) = self.entry(now, id, next) else {
             return false;
         };
-        if partial.bytes.is_empty() {
+        if partial.len == 0 {
             if !room && !next && !partial.is_urgent() {
                 return false;
             }
             self.bytes += len;
         }
         let partial = self.partial.get_mut(&id).expect("it is there by now");
-        if partial.bytes.is_empty() {
-            partial.bytes = self.arena.take_batch(len);
-            partial.bytes.resize(len, 0);
-            partial.missing = smallvec![Range {
-                start: 0,
-                end: fragment.len
-            }];
+        if partial.len == 0 {
+            partial.begin(self.arena.take_batch(len), fragment.len);
         }
-        let piece = fragment.offset..fragment.offset + fragment.bytes.len() as u32;
-        if partial.bytes.len() != len || !partial.fill(piece.clone()) {
+        if partial.len != len || !partial.fill(fragment.offset, fragment.bytes) {
             return true;
         }
-        partial.bytes[piece.start as usize..piece.end as usize].copy_from_slice(fragment.bytes);
         partial.touched = now;
         if fragment.resent {
             if let Some(asked_at) = partial.timed.take() {
@@ -159,7 +147,8 @@ impl Assembly {
             }
             (partial.source, partial.tries) = (Some(from), 0);
             partial.give_up_at = now + self.asker.round_trip.timeout();
-            self.asker.note_answer(now, partial.asked_at, piece.len());
+            self.asker
+                .note_answer(now, partial.asked_at, fragment.bytes.len());
             self.next_ask = now;
         }
         if partial.missing.is_empty() {
@@ -243,8 +232,8 @@ impl Assembly {
         self.partial.retain(|id, partial| {
             let ordinal = partial.ordinal.map(|(ordinal, _)| ordinal);
             let gone = obsolete(*id, ordinal) || (stale(partial.touched) && ordinal.is_none());
-            if gone || (stale(partial.touched) && !partial.bytes.is_empty()) {
-                self.bytes -= partial.bytes.len();
+            if gone || (stale(partial.touched) && partial.len > 0) {
+                self.bytes -= partial.len;
                 *partial = Partial {
                     ordinal: partial.ordinal,
                     tries: partial.tries,
@@ -295,7 +284,7 @@ impl Assembly {
                 }
             }
             let is_history = partial.is_history();
-            let guess = if partial.bytes.is_empty() {
+            let guess = if partial.len == 0 {
                 2 * self.typical_len as u32
             } else {
                 ALL
@@ -307,7 +296,7 @@ impl Assembly {
                 .sum();
             // An answer without room would count as none, and delay the batch when its turn comes.
             let has_room = !crowded
-                || !partial.bytes.is_empty()
+                || partial.len > 0
                 || partial.is_urgent()
                 || id.seq == holdings.stored(id.stream) + 1;
             if let Some(until) = rest_until.filter(|_| is_history && wanted > 0) {
@@ -392,12 +381,10 @@ impl Assembly {
                 .whole
                 .remove(&id)
                 .map(|whole| (whole.bytes.len(), whole.ordinal));
-            let partial = self.partial.remove(&id).map(|partial| {
-                (
-                    partial.bytes.len(),
-                    partial.ordinal.map(|(ordinal, _)| ordinal),
-                )
-            });
+            let partial = self
+                .partial
+                .remove(&id)
+                .map(|partial| (partial.len, partial.ordinal.map(|(ordinal, _)| ordinal)));
             let (len, ordinal) = whole.or(partial).unwrap_or_default();
             self.bytes -= len;
             self.lossy.remove(&id);
@@ -423,7 +410,7 @@ impl Assembly {
             .expect("a fragment has just filled it");
         if !Batch::verify(&partial.bytes).is_ok_and(|(found, _)| found == id) {
             counters.bump(Counter::DropChecksum);
-            self.bytes -= partial.bytes.len();
+            self.bytes -= partial.len;
             let again = Partial {
                 ordinal: partial.ordinal,
                 lost: ALL,
@@ -440,7 +427,7 @@ impl Assembly {
         let ordinal = partial.ordinal.map(|(ordinal, _)| ordinal);
         ordinal.and_then(|ordinal| self.by_ordinal.remove(&ordinal));
         self.lossy.remove(&id);
-        self.typical_len = (self.typical_len * 7 + partial.bytes.len()) / 8;
+        self.typical_len = (self.typical_len * 7 + partial.len) / 8;
         self.whole.insert(
             id,
             Whole {

@@ -80,7 +80,7 @@ impl Origin {
             .max(1);
         Self {
             stream,
-            arena: Arena::new(4 * limits.batch_bytes, 16),
+            arena: Arena::new(8 * limits.batch_bytes, 8),
             limits,
             multicast: setup.cluster.multicast,
             chunk_len,

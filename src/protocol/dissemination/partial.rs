@@ -25,7 +25,9 @@ pub enum Want {
 
 pub struct Partial {
     pub ordinal: Option<(Ordinal, Want)>,
-    /// Empty until a fragment tells the length.
+    /// 0 until a fragment tells it.
+    pub len: usize,
+    /// Up to the end of the furthest fragment, with zeros in the gaps.
     pub bytes: BytesMut,
     pub missing: SmallVec<[Range<u32>; 4]>,
     /// What is missing below this offset will not come by itself.
@@ -46,6 +48,7 @@ impl Partial {
     pub fn new(now: Time) -> Self {
         Self {
             ordinal: None,
+            len: 0,
             bytes: BytesMut::new(),
             missing: smallvec![Range { start: 0, end: ALL }],
             lost: 0,
@@ -86,8 +89,28 @@ impl Partial {
         asker.overdue_at(self.asked_at, self.give_up_at)
     }
 
-    /// Tells whether any of it was missing.
-    pub fn fill(&mut self, piece: Range<u32>) -> bool {
+    /// Takes an empty buffer with room for the batch, whose length is now known.
+    pub fn begin(&mut self, buffer: BytesMut, len: u32) {
+        (self.bytes, self.len) = (buffer, len as usize);
+        self.missing = smallvec![Range { start: 0, end: len }];
+    }
+
+    /// Copies a fragment in, if any of it was missing, and tells whether it was.
+    pub fn fill(&mut self, offset: u32, bytes: &[u8]) -> bool {
+        if !self.strike_off(offset..offset + bytes.len() as u32) {
+            return false;
+        }
+        let start = offset as usize;
+        if let Some(gap) = self.bytes.get_mut(start..start + bytes.len()) {
+            gap.copy_from_slice(bytes);
+        } else {
+            self.bytes.resize(start, 0);
+            self.bytes.extend_from_slice(bytes);
+        }
+        true
+    }
+
+    fn strike_off(&mut self, piece: Range<u32>) -> bool {
         let from = self
             .missing
             .partition_point(|range| range.end <= piece.start);
@@ -106,5 +129,26 @@ impl Partial {
             self.missing.insert(from, range);
         }
         true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fragments_in_any_order_and_with_any_overlap_make_the_batch() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let batch: Vec<u8> = (1..=100).collect();
+        for _ in 0..200 {
+            let mut partial = Partial::new(Time(0));
+            partial.begin(BytesMut::with_capacity(100), 100);
+            while !partial.missing.is_empty() {
+                let start = rng.usize(..100);
+                let end = (start + rng.usize(1..30)).min(100);
+                partial.fill(start as u32, &batch[start..end]);
+            }
+            assert_eq!(partial.bytes, batch);
+        }
     }
 }
