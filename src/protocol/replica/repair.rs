@@ -260,6 +260,11 @@ impl Replica {
             if scrub.budget_bytes == 0 {
                 return false;
             }
+            // The log turns over faster than it is checked, so only what is about to go would be.
+            if (1..self.trim.keep.ordinal).contains(&scrub.ordinal) {
+                self.end_scrub_pass(now);
+                return false;
+            }
             scrub.base = scrub.base.max(self.trim.keep.base).max(1);
             scrub.ordinal = scrub.ordinal.max(self.trim.keep.ordinal);
             let (base, ordinal) = (scrub.base, scrub.ordinal);

@@ -96,6 +96,24 @@ fn damage_costs_only_the_frame_that_it_hits() {
 }
 
 #[test]
+fn a_scrub_that_a_trim_overtakes_rests_and_then_checks_what_is_kept() {
+    let mut cluster = together();
+    cluster.limits.scrub_rate = 80 << 10;
+    let mut world = settled(cluster);
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 200, 7000);
+    world.pass(6 * SECOND);
+    world.call(writer, Ask::Trim(180));
+    world.harm(C, Some(LOG), FileId::Segment(12), Harm::Scramble);
+    world.pass(4 * SECOND);
+    assert_eq!(world.count(C, Counter::Damage), 0);
+    assert_eq!(
+        world.run_until(80 * SECOND, |world| world.count(C, Counter::Repairs) == 1),
+        Ok(true)
+    );
+}
+
+#[test]
 fn an_acceptor_survives_a_torn_write_and_notices_a_lost_journal() {
     let mut world = settled(together());
     let writer = world.writer(LOG, Via::Only(A));
