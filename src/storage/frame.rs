@@ -21,9 +21,9 @@ const CRC_AT: usize = HEADER_BYTES - 4;
 /// What a disk writes whole or not at all.
 pub const SECTOR_BYTES: usize = 512;
 
-/// A scan ends after this much with no good frame, so that a start need not read a segment's unused
-/// rest. It is more than the largest frame. Beyond it lies only what an interrupted write has left,
-/// unless this much has been destroyed in one piece since the last checkpoint.
+/// A scan ends after this much with no trace of a frame, so that a start need not read a segment's
+/// unused rest. It is more than the largest frame. Beyond it lies only what an interrupted write has
+/// left, unless every header in such a stretch has been destroyed since the last checkpoint.
 const MAX_HOLE_BYTES: u32 = 8 << 20;
 const _: () = assert!(MAX_HOLE_BYTES as usize > batch::MAX_BATCH_BYTES + SECTOR_BYTES);
 
@@ -115,8 +115,8 @@ pub fn header(
 /// What stands at the start of some bytes.
 pub enum Parsed {
     Good(Found),
-    /// A frame's header, without all of its batch.
-    Broken,
+    /// A frame's header, without all of its batch. It has the batch's length if it is sound itself.
+    Broken(Option<u32>),
     Nothing,
 }
 
@@ -128,10 +128,10 @@ pub fn parse(bytes: &[u8], owner: Owner, place: Place) -> Parsed {
         return Parsed::Nothing;
     }
     let Some(batch_header) = rest.first_chunk::<{ batch::HEADER_BYTES }>() else {
-        return Parsed::Broken;
+        return Parsed::Broken(None);
     };
     if header.crc.get() != owner.checksum(0, &bytes[..CRC_AT], batch_header) {
-        return Parsed::Broken;
+        return Parsed::Broken(None);
     }
     let len = batch::declared_len(batch_header);
     let in_range = |seq| (1..MAX_COUNT).contains(&seq) && header.decided.get() < MAX_COUNT;
@@ -142,7 +142,7 @@ pub fn parse(bytes: &[u8], owner: Owner, place: Place) -> Parsed {
             decided: header.decided.get(),
             flushed: header.flushed.get(),
         }),
-        _ => Parsed::Broken,
+        _ => Parsed::Broken(Some(len)),
     }
 }
 
@@ -161,9 +161,11 @@ pub fn scan(segment: &[u8], owner: Owner, from: Place, mut found: impl FnMut(Fou
     // Where the holes start that nothing has yet shown to be damage.
     let mut unexplained: Vec<u32> = Vec::new();
     let (mut place, mut expected) = (from, from.offset);
+    // The end of the last frame that is known to have been there, good or not.
+    let mut reach = from.offset;
     while let Some(bytes) = segment
         .get(place.offset as usize..)
-        .filter(|rest| !rest.is_empty() && place.offset - expected <= MAX_HOLE_BYTES)
+        .filter(|rest| !rest.is_empty() && place.offset <= reach + MAX_HOLE_BYTES)
     {
         match parse(bytes, owner, place) {
             Parsed::Good(frame) => {
@@ -175,13 +177,16 @@ pub fn scan(segment: &[u8], owner: Owner, from: Place, mut found: impl FnMut(Fou
                 holes.damaged += (before - unexplained.len()) as u64;
                 holes.torn = false;
                 place.offset += frame_bytes(frame.location.len as usize) as u32;
-                expected = place.offset;
+                (expected, reach) = (place.offset, reach.max(place.offset));
                 found(frame);
             }
-            other => {
-                holes.torn |= matches!(other, Parsed::Broken);
+            Parsed::Broken(len) => {
+                let len = (len.unwrap_or(0) as usize).min(batch::MAX_BATCH_BYTES);
+                reach = reach.max(place.offset + frame_bytes(len) as u32);
+                holes.torn = true;
                 place.offset += SECTOR_BYTES as u32;
             }
+            Parsed::Nothing => place.offset += SECTOR_BYTES as u32,
         }
     }
     holes.torn |= !unexplained.is_empty();
@@ -193,36 +198,59 @@ mod tests {
     use super::*;
     use crate::wire::DiskId;
 
+    const OWNER: Owner = Owner {
+        cluster: 1,
+        disk: DiskId(2),
+        log: None,
+    };
+
+    fn at(offset: usize) -> Place {
+        Place {
+            generation: 1,
+            offset: offset as u32,
+        }
+    }
+
+    /// A segment with a frame at each offset, for a batch of each length.
+    fn segment_of(frames: &[(usize, usize)]) -> Vec<u8> {
+        let mut segment = Vec::new();
+        for &(offset, len) in frames {
+            let mut batch = vec![0; len];
+            batch::seal(
+                &mut batch,
+                BatchId {
+                    seq: 1,
+                    ..BatchId::default()
+                },
+            );
+            segment.resize(offset, 0);
+            segment.extend(header(OWNER, at(offset), offset as u32, 0, &batch));
+            segment.extend(batch);
+        }
+        segment
+    }
+
+    fn scanned(segment: &[u8]) -> (Vec<usize>, u64) {
+        let mut found = Vec::new();
+        let holes = scan(segment, OWNER, at(0), |frame| {
+            found.push(frame.location.place.offset as usize)
+        });
+        (found, holes.damaged)
+    }
+
     #[test]
     fn a_scan_passes_the_loss_of_the_largest_frame_but_ends_in_a_longer_void() {
-        let owner = Owner {
-            cluster: 1,
-            disk: DiskId(2),
-            log: None,
-        };
-        let mut batch = [0; batch::HEADER_BYTES];
-        batch::seal(
-            &mut batch,
-            BatchId {
-                seq: 1,
-                ..BatchId::default()
-            },
-        );
-        let second = (SECTOR_BYTES + frame_bytes(batch::MAX_BATCH_BYTES)) as u32;
-        let third = second + MAX_HOLE_BYTES + 2 * SECTOR_BYTES as u32;
-        let at = |offset| Place {
-            generation: 1,
-            offset,
-        };
-        let mut segment = vec![0; third as usize + SECTOR_BYTES];
-        for offset in [0, second, third] {
-            let frame = [&header(owner, at(offset), 0, 0, &batch)[..], &batch].concat();
-            segment[offset as usize..][..frame.len()].copy_from_slice(&frame);
-        }
-        let mut found = Vec::new();
-        scan(&segment, owner, at(0), |frame| {
-            found.push(frame.location.place.offset)
-        });
-        assert_eq!(found, [0, second]);
+        let second = SECTOR_BYTES + frame_bytes(batch::MAX_BATCH_BYTES);
+        let third = second + MAX_HOLE_BYTES as usize + 2 * SECTOR_BYTES;
+        let segment = segment_of(&[(0, 100), (second, 100), (third, 100)]);
+        assert_eq!(scanned(&segment), (vec![0, second], 1));
+    }
+
+    #[test]
+    fn a_bad_block_between_two_of_the_largest_frames_costs_no_later_one() {
+        let (len, step) = (batch::MAX_BATCH_BYTES, frame_bytes(batch::MAX_BATCH_BYTES));
+        let mut segment = segment_of(&[(0, len), (step, len), (2 * step, 100)]);
+        segment[step - 2048..step + 2048].fill(0xff);
+        assert_eq!(scanned(&segment), (vec![2 * step], 1));
     }
 }
