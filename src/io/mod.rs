@@ -16,7 +16,7 @@ mod sys;
 
 pub use buffers::{BufferGroup, Packet};
 pub use mapping::Mapping;
-pub use ops::{Burst, Done, advance};
+pub use ops::{Burst, Done, SharedFile, advance};
 pub use ring::Ring;
 pub use signal::Signal;
 pub use sys::{HUGE_PAGE_BYTES, prefer_huge_pages, random};

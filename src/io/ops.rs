@@ -1,6 +1,5 @@
 //! The operations of a [`Ring`]: what each holds while the kernel has it, and what it gives back.
 
-use std::fs::File;
 use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -20,6 +19,11 @@ use crate::protocol::Transmit;
 /// The most parts that one write takes, and one send on a connection.
 const WRITE_PARTS: usize = 1024;
 const SEND_PARTS: usize = 256;
+/// A larger direct write could fill the device's queue, and then wait for room in it.
+const INLINE_WRITE_BYTES: usize = 512 << 10;
+
+/// An open file, which a write keeps open.
+pub type SharedFile = Arc<dyn AsRawFd + Send + Sync>;
 
 /// Datagrams for one `sendmsg`. Several are cut apart by GSO.
 pub struct Burst {
@@ -66,7 +70,7 @@ pub(super) enum Held {
     Accept(Rc<Socket>),
     Receive(Rc<Socket>, BytesMut),
     Send(Rc<Socket>, Vec<Bytes>),
-    Write(Arc<File>, Vec<Bytes>),
+    Write(SharedFile, Vec<Bytes>),
     PageIn(Arc<Mapping>),
 }
 
@@ -168,20 +172,21 @@ impl<T: Copy> Ring<T> {
     pub fn write_durably(
         &mut self,
         token: T,
-        file: Arc<File>,
+        file: SharedFile,
         offset: u64,
         parts: Vec<Bytes>,
         is_direct: bool,
     ) {
         let fd = Fd(file.as_raw_fd());
+        // Without ASYNC, some file systems would flush the page cache on the calling thread.
+        // A small direct write only starts there, and needs no worker to be woken.
+        let inline = is_direct && parts.iter().map(Bytes::len).sum::<usize>() <= INLINE_WRITE_BYTES;
         // SAFETY: the file and the parts are held, and the list of them is the message's.
         unsafe {
             self.start(token, Held::Write(file, parts), |held, message| {
                 let list = message.gather(held.parts().take(WRITE_PARTS));
                 let entry = opcode::Writev::new(fd, list.as_ptr(), list.len() as u32);
-                // Without ASYNC, some file systems would flush the page cache on the calling thread.
-                // A direct write only starts there, and needs no worker to be woken.
-                let flags = if is_direct {
+                let flags = if inline {
                     squeue::Flags::empty()
                 } else {
                     squeue::Flags::ASYNC

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
+use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::sync::Arc;
@@ -9,6 +10,7 @@ use std::time::Duration;
 
 use nix::fcntl::{PosixFadviseAdvice, posix_fadvise, posix_fallocate};
 
+use crate::io::SharedFile;
 use crate::storage::FileId;
 
 /// How often, and how far apart, to try again while the process has no descriptor to spare.
@@ -17,9 +19,25 @@ const OPEN_PAUSE: Duration = Duration::from_millis(25);
 
 /// A file that is open for writing.
 pub struct Writable {
-    pub cached: Arc<File>,
+    pub cached: SharedFile,
     /// For a segment or a journal, the same with `O_DIRECT`, where the file system has that.
-    pub direct: Option<Arc<File>>,
+    pub direct: Option<SharedFile>,
+}
+
+/// A direct write can outlive a killed process, and holds this lock for as long as it does.
+struct Locked(File);
+
+impl AsRawFd for Locked {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.as_raw_fd()
+    }
+}
+
+impl Drop for Locked {
+    /// Closing is not enough if the host has forked.
+    fn drop(&mut self) {
+        let _ = self.0.unlock();
+    }
 }
 
 impl Writable {
@@ -28,11 +46,10 @@ impl Writable {
         options.write(true).custom_flags(libc::O_DIRECT);
         let direct = matches!(id, FileId::Segment(_) | FileId::Journal(_))
             .then(|| options.open(dir.join(id.to_string())));
-        // A direct write can outlive a killed process, and holds this lock for as long as it does.
         let direct = direct
             .and_then(Result::ok)
-            .filter(|direct| direct.lock_shared().is_ok())
-            .map(Arc::new);
+            .filter(|direct| uninterrupted(|| direct.lock_shared()).is_ok())
+            .map(|direct| Arc::new(Locked(direct)) as _);
         Self {
             cached: Arc::new(file),
             direct,
@@ -76,7 +93,7 @@ pub fn open_uncached(dir: &Path, file: FileId) -> io::Result<Option<File>> {
         result => result?,
     };
     // Waits for the last process's direct writes. Where there are no locks, it made none.
-    let _ = file.lock().and_then(|()| file.unlock());
+    let _ = uninterrupted(|| file.lock()).and_then(|()| file.unlock());
     file.sync_all()?;
     posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
     Ok(Some(file))
@@ -90,21 +107,16 @@ pub fn allocate(dir: &Path, id: FileId, bytes: u64) -> io::Result<File> {
     options.read(true).write(true).create(true).truncate(false);
     let file = patiently(|| options.open(&path))?;
     let old_len = file.metadata()?.len();
-    let mut result = Err(nix::Error::EINTR);
-    while result == Err(nix::Error::EINTR) {
-        result = if bytes == 0 {
-            Ok(())
-        } else {
-            posix_fallocate(&file, 0, bytes as libc::off_t)
-        };
-    }
-    if let Err(error) = result {
+    let reserve = || Ok(posix_fallocate(&file, 0, bytes as libc::off_t)?);
+    if bytes > 0
+        && let Err(error) = uninterrupted(reserve)
+    {
         // A failed call keeps the blocks that it did get, which would fill the disk to the brim.
         file.set_len(old_len)?;
         if !existed {
             fs::remove_file(&path)?;
         }
-        return Err(error.into());
+        return Err(error);
     }
     file.sync_all()?;
     flush_dir(dir)?;
@@ -123,6 +135,16 @@ pub fn remove(dir: &Path, file: FileId) -> io::Result<()> {
     }
 }
 
+/// The host's signal handlers may cut a wait short.
+fn uninterrupted(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
 /// A moment without descriptors, which the host process may cause, is no failure of the disk.
 fn patiently(open: impl Fn() -> io::Result<File>) -> io::Result<File> {
     for _ in 1..OPEN_TRIES {
@@ -134,4 +156,20 @@ fn patiently(open: impl Fn() -> io::Result<File>) -> io::Result<File> {
         }
     }
     open()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lock_ends_with_its_writer_even_if_a_fork_still_has_the_file_open() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let (locked, next) = (Locked(file.reopen().unwrap()), file.as_file());
+        locked.0.lock_shared().unwrap();
+        let _inherited = locked.0.try_clone().unwrap();
+        assert!(next.try_lock().is_err());
+        drop(locked);
+        assert!(next.try_lock().is_ok());
+    }
 }

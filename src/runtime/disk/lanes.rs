@@ -5,9 +5,8 @@
 //! would have to wait for the disk. The kernel drops the cached pages that such a write outdates,
 //! or fails the next flush.
 
-use std::fs::File;
 use std::io::{self, ErrorKind};
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -16,8 +15,7 @@ use super::direct::Aligner;
 use super::files::Writable;
 use super::views::Views;
 use super::{Answer, Errands, files};
-use crate::io::advance;
-
+use crate::io::{SharedFile, advance};
 use crate::protocol::Time;
 use crate::runtime::stats::Histogram;
 use crate::runtime::token::{Port, What};
@@ -43,7 +41,7 @@ enum Stage {
 
 struct Write {
     id: FileId,
-    file: Arc<File>,
+    file: SharedFile,
     offset: u64,
     is_direct: bool,
 }
