@@ -34,6 +34,8 @@ pub use clients::ConnId;
 
 /// How often the work is done that nothing else prompts.
 const TICK: Duration = ms(100);
+/// A tick waits this long for the core to wake anyway, as it does for each heartbeat.
+const TICK_SLACK: Duration = ms(55);
 /// How many batches any one loop takes in a poll, so that none starves the others.
 const STEPS_PER_POLL: usize = 256;
 
@@ -219,7 +221,7 @@ impl Replica {
             self.counters.bump(Counter::Flushes);
         }
         if now >= self.next_tick {
-            self.next_tick = now + TICK;
+            self.next_tick = (self.next_tick + TICK).max(now + TICK / 4);
             self.tick(now);
         }
 
@@ -293,7 +295,9 @@ impl Replica {
             self.order.deadline(),
             self.trim.deadline(),
         ];
-        deadlines.into_iter().fold(self.next_tick, Time::min)
+        deadlines
+            .into_iter()
+            .fold(self.next_tick + TICK_SLACK, Time::min)
     }
 
     /// What has been counted since the start.

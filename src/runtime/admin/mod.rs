@@ -22,7 +22,7 @@ use super::shared::Shared;
 use crate::io::socket;
 
 const STOP: Token = Token(usize::MAX);
-const WATCH_PERIOD: Duration = Duration::from_millis(250);
+const WATCH_PERIOD: Duration = Duration::from_millis(500);
 /// Being without a leader for this long is worth a warning.
 const LEADERLESS: Duration = Duration::from_secs(10);
 /// A problem is logged again no sooner than this.
