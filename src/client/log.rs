@@ -44,19 +44,32 @@ impl Service for Requests {
     }
 }
 
-/// Finds the slot for a call that was just queued, and gets the call moving.
-#[inline]
-fn dispatch(mut requests: Locked<'_, Requests>, ticket: Ticket) -> Arc<Slot> {
-    if ticket.index == 0 {
-        requests.slots.push_back((ticket.seq, Arc::default()));
+impl Requests {
+    /// The slot for a call that was just queued.
+    #[inline]
+    fn slot(&mut self, ticket: Ticket) -> Arc<Slot> {
+        if ticket.index == 0 {
+            self.slots.push_back((ticket.seq, Arc::default()));
+        }
+        let (_, slot) = self.slots.back().expect("every request has a slot");
+        slot.clone()
     }
-    let (_, slot) = requests.slots.back().expect("every request has a slot");
-    let slot = slot.clone();
-    match ticket.urgency {
+}
+
+/// Gets a call moving that was just queued. That may wake any task that waits on the log.
+#[inline]
+fn hurry(requests: Locked<'_, Requests>, urgency: Urgency) {
+    match urgency {
         Urgency::Now => requests.drive(),
         Urgency::Soon => requests.defer(),
         Urgency::Unchanged => {}
     }
+}
+
+#[inline]
+fn dispatch(mut requests: Locked<'_, Requests>, ticket: Ticket) -> Arc<Slot> {
+    let slot = requests.slot(ticket);
+    hurry(requests, ticket.urgency);
     slot
 }
 
@@ -200,6 +213,27 @@ impl Log {
     /// A reader that starts at the first record that is kept, and follows the log.
     pub fn read_from_start(&self) -> Reader {
         Reader::new(self, None)
+    }
+
+    /// Queues an append of `record`, or else a tail, for a caller that holds a lock: no task is woken.
+    /// The caller passes the urgency to [`Log::hurry`] once it holds none.
+    pub(super) fn queue(&self, record: Option<&[u8]>) -> (Pending<Position>, Urgency) {
+        if let Some(record) = record.filter(|record| record.len() > MAX_RECORD_BYTES) {
+            return (self.append(record), Urgency::Unchanged);
+        }
+        let mut requests = self.0.requests.lock();
+        let ticket = match record {
+            Some(record) => requests.session.append(record, Ack::Ordered, None),
+            None => requests.session.submit(Call::Tail),
+        };
+        (
+            Pending::position(requests.slot(ticket), ticket.index),
+            ticket.urgency,
+        )
+    }
+
+    pub(super) fn hurry(&self, urgency: Urgency) {
+        hurry(self.0.requests.lock(), urgency);
     }
 
     #[inline]

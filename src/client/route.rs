@@ -283,6 +283,7 @@ impl Route {
         let cause = seen.join("; ");
         self.close();
         self.progress();
+        self.connect_at = now;
         damage.unwrap_or(Error::Timeout { waited, cause })
     }
 }

@@ -170,7 +170,7 @@ impl<M: StateMachine> Replicated<M> {
     /// Appends a command, and gives its output once this replica has applied and committed it.
     pub fn execute(&self, command: &[u8]) -> Reply<M::Output> {
         let (responder, reply) = reply::pair();
-        self.enqueue(Task::Execute(responder), |log| log.append(command));
+        self.enqueue(Task::Execute(responder), Some(command));
         reply
     }
 
@@ -184,7 +184,7 @@ impl<M: StateMachine> Replicated<M> {
     ) -> Reply<T> {
         let (responder, reply) = reply::pair();
         let query = move |machine: Result<&M>| responder.send(machine.map(read));
-        self.enqueue(Task::Query(Box::new(query)), Log::tail);
+        self.enqueue(Task::Query(Box::new(query)), None);
         reply
     }
 
@@ -198,17 +198,20 @@ impl<M: StateMachine> Replicated<M> {
         lock(&self.0.inbox).halted.clone()
     }
 
-    /// The request is made under the lock, so the applier cannot meet a record before its job.
-    fn enqueue(&self, task: Task<M>, request: impl FnOnce(&Log) -> Pending<Position>) {
+    /// The request is queued under the lock, so the applier cannot meet a record before its job.
+    /// It is sent without, since sending may wake a task that calls here.
+    fn enqueue(&self, task: Task<M>, command: Option<&[u8]>) {
         let mut inbox = lock(&self.0.inbox);
         if let Some(error) = inbox.halted.clone() {
             drop(inbox);
             return task.fail(error);
         }
-        let place = request(&self.0.log);
+        let (place, urgency) = self.0.log.queue(command);
         inbox.jobs.push_back(Job { place, task });
-        if let (1, Some(applier)) = (inbox.jobs.len(), &self.0.applier) {
-            drop(inbox);
+        let is_only = inbox.jobs.len() == 1;
+        drop(inbox);
+        self.0.log.hurry(urgency);
+        if let (true, Some(applier)) = (is_only, &self.0.applier) {
             applier.thread().unpark();
         }
     }
