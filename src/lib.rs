@@ -75,8 +75,8 @@ mod storage;
 mod wire;
 
 pub use client::{
-    Client, Log, Next, Options, Pending, Read, Reader, Record, Replicated, Reply, StateMachine,
-    Writer,
+    Client, Log, Next, NextBefore, Options, Pending, Read, Reader, Record, Replicated, Reply,
+    StateMachine, Writer,
 };
 pub use config::{Config, ConfigError};
 pub use error::{Error, Result};

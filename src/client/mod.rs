@@ -35,7 +35,7 @@ use driver::Driver;
 use local::LocalPort;
 pub use log::{Log, Writer};
 pub use pending::Pending;
-pub use reader::{Next, Read, Reader};
+pub use reader::{Next, NextBefore, Read, Reader};
 pub use record::Record;
 pub use replicated::{Replicated, Reply, StateMachine};
 use route::Target;

@@ -19,6 +19,16 @@ struct Feed {
     waker: Option<Waker>,
     /// Whether the task is still to be told when the cursor reaches the tail.
     watch_tail: bool,
+    /// Where the task stops waiting.
+    end: Option<Position>,
+}
+
+impl Feed {
+    /// A reader from the start gets there without a record if all before the end is trimmed.
+    fn is_at_end(&self) -> bool {
+        self.end
+            .is_some_and(|end| self.cursor.position().unwrap_or_default() >= end)
+    }
 }
 
 impl Service for Feed {
@@ -31,7 +41,7 @@ impl Service for Feed {
     fn settle(&mut self, wakers: &mut Wakers) {
         let reached_tail = self.watch_tail && self.cursor.is_at_tail();
         self.watch_tail &= !reached_tail;
-        if reached_tail || self.cursor.is_ready() {
+        if reached_tail || self.cursor.is_ready() || self.is_at_end() {
             wakers.extend(self.waker.take());
         }
     }
@@ -60,8 +70,8 @@ impl Service for Feed {
 /// // Everything up to the tail, and no further.
 /// let (mut reader, tail) = (log.read_from(first), log.tail().wait()?);
 /// let mut records = Vec::new();
-/// while reader.position() < tail {
-///     records.push(reader.next().wait()?.to_vec());
+/// while let Some(record) = reader.next_before(tail).wait()? {
+///     records.push(record.to_vec());
 /// }
 /// assert_eq!(records, [b"one", b"two"]);
 /// # }
@@ -96,6 +106,7 @@ impl Reader {
             cursor,
             waker: None,
             watch_tail: false,
+            end: None,
         };
         Ok(Self {
             feed: Handle::new(client.driver(), feed, endpoints),
@@ -122,9 +133,17 @@ impl Reader {
         Next(self)
     }
 
+    /// Like [`Reader::next`], but `None` if the next record lies at or past `end`.
+    pub fn next_before(&mut self, end: Position) -> NextBefore<'_> {
+        NextBefore(self, end)
+    }
+
     /// The next record if it has arrived already. `None` does not mean that the log ends here.
     pub fn try_next(&mut self) -> Result<Option<Record>> {
-        self.take(None)
+        match self.take(None, None) {
+            Poll::Ready(taken) => taken,
+            Poll::Pending => Ok(None),
+        }
     }
 
     /// The position of the next record. For [`Log::read_from_start`] it is 0 until a node has
@@ -137,22 +156,35 @@ impl Reader {
         (self.run.next_position()).or_else(|| self.feed.lock().cursor.position())
     }
 
-    fn take(&mut self, waker: Option<&Waker>) -> Result<Option<Record>> {
-        if let Some(record) = self.run.next() {
-            return Ok(Some(record));
+    /// The next record, or none at `end`.
+    #[inline]
+    fn take(
+        &mut self,
+        waker: Option<&Waker>,
+        end: Option<Position>,
+    ) -> Poll<Result<Option<Record>>> {
+        if let Some(next) = self.run.next_position() {
+            let wanted = end.is_none_or(|end| next < end);
+            return Poll::Ready(Ok(wanted.then(|| self.run.next()).flatten()));
         }
         let mut feed = self.feed.lock();
+        feed.end = end;
+        if feed.is_at_end() {
+            return Poll::Ready(Ok(None));
+        }
         let run = feed.cursor.pop()?;
         let stale = std::mem::replace(&mut feed.waker, waker.filter(|_| run.is_none()).cloned());
         feed.drive();
         drop(stale);
         self.run = run.unwrap_or_default();
-        Ok(self.run.next())
+        self.run
+            .next()
+            .map_or(Poll::Pending, |record| Poll::Ready(Ok(Some(record))))
     }
 
     pub(super) fn poll_next(&mut self, context: &Context<'_>) -> Poll<Result<Record>> {
-        let taken = self.take(Some(context.waker())).transpose();
-        taken.map_or(Poll::Pending, Poll::Ready)
+        self.take(Some(context.waker()), None)
+            .map_ok(|record| record.expect("there is no end"))
     }
 }
 
@@ -181,6 +213,27 @@ impl Future for Next<'_> {
 
     fn poll(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Result<Record>> {
         self.0.poll_next(context)
+    }
+}
+
+/// The future of [`Reader::next_before`].
+#[derive(Debug)]
+#[must_use = "nothing is read until this is awaited or waited for"]
+pub struct NextBefore<'a>(&'a mut Reader, Position);
+
+impl NextBefore<'_> {
+    /// Blocks this thread until the record is there, or the end is reached.
+    pub fn wait(self) -> Result<Option<Record>> {
+        block_on(self)
+    }
+}
+
+impl Future for NextBefore<'_> {
+    type Output = Result<Option<Record>>;
+
+    fn poll(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<Self::Output> {
+        let Self(reader, end) = self.get_mut();
+        reader.take(Some(context.waker()), Some(*end))
     }
 }
 

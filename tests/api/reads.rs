@@ -116,6 +116,34 @@ fn a_reader_below_the_trim_point_is_told_where_the_log_starts() {
 }
 
 #[test]
+fn a_reader_ends_where_it_is_told_also_if_nothing_before_is_kept() {
+    let cluster = Cluster::new(1);
+    let log = cluster.remote("a");
+    log.append_all(numbers(3)).wait().unwrap();
+    let mut reader = log.read_from_start();
+    let mut next = |end| {
+        reader
+            .next_before(Position(end))
+            .wait()
+            .unwrap()
+            .map(|record| record.position().0)
+    };
+    assert_eq!(
+        [0, 1, 1, 3, 3, 3].map(&mut next),
+        [None, Some(0), None, Some(1), Some(2), None]
+    );
+
+    let tail = log.trim(Position(3)).wait().unwrap();
+    assert!(
+        log.read_from_start()
+            .next_before(tail)
+            .wait()
+            .unwrap()
+            .is_none()
+    );
+}
+
+#[test]
 fn a_node_that_slept_through_a_trim_rejoins() {
     let mut cluster = Cluster::new(3);
     cluster.stop("c");

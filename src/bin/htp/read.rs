@@ -19,8 +19,6 @@ use crate::{locate, peers};
 
 /// Output is gathered up to this size while more records are at hand.
 const OUTPUT_BYTES: usize = 64 << 10;
-/// In a log that is trimmed up to its tail, the reader's position jumps there and no record comes.
-const POSITION_CHECK: Duration = Duration::from_millis(50);
 /// A reader waits for ever on a node that only lags. In all other cases its own timeout, which
 /// knows the cause, gets this head start.
 const READER_FIRST: Duration = Duration::from_secs(1);
@@ -90,43 +88,26 @@ fn copy(
     args: &ReadArgs,
     printer: &mut Printer,
 ) -> Result<()> {
+    let poller = Poller::for_this_thread();
     for _ in 0..args.count.unwrap_or(u64::MAX) {
-        if end.is_some_and(|end| reader.position() >= end) {
-            break;
-        }
-        let next = match (reader.try_next()?, end) {
-            (Some(record), _) => Some(record),
-            (None, Some(end)) => next_before(reader, end, args.client.timeout)?,
-            (None, None) => {
+        let mut next = reader.next_before(end.unwrap_or(Position(u64::MAX)));
+        let next = match poller.poll(&mut next) {
+            Some(next) => next,
+            None if end.is_none() => {
                 printer.flush()?;
-                Some(reader.next().wait()?)
+                next.wait()
+            }
+            None => {
+                let timeout = args.client.timeout;
+                poller.until(Instant::now() + timeout + READER_FIRST, &mut next).with_context(|| {
+                    format!("position {} did not arrive within {timeout:?}; `htp status` shows which node is behind", reader.position())
+                })?
             }
         };
-        match next {
-            Some(record) if end.is_none_or(|end| record.position() < end) => {
-                printer.print(&record)?
-            }
-            _ => break,
-        }
+        let Some(record) = next? else { break };
+        printer.print(&record)?;
     }
     Ok(())
-}
-
-/// Waits for the next record, unless it turns out to lie at or past `end`.
-fn next_before(reader: &mut Reader, end: Position, timeout: Duration) -> Result<Option<Record>> {
-    let (poller, start) = (Poller::for_this_thread(), Instant::now());
-    while reader.position() < end {
-        if let Some(record) = poller.until(Instant::now() + POSITION_CHECK, &mut reader.next()) {
-            return Ok(Some(record?));
-        }
-        if start.elapsed() > timeout + READER_FIRST {
-            bail!(
-                "position {} did not arrive within {timeout:?}; `htp status` shows which node is behind",
-                reader.position()
-            );
-        }
-    }
-    Ok(None)
 }
 
 /// Ends `htp read --follow | head` without waiting for one more record to fail to write.
