@@ -1,6 +1,11 @@
 //! State-machine replication.
 
-use ht_paxos::{Error, Position, Record, Replicated, StateMachine};
+use std::pin::Pin;
+use std::sync::{Arc, Barrier, mpsc};
+use std::task::{Context, Wake};
+use std::time::Duration;
+
+use ht_paxos::{Client, Error, Log, Options, Position, Record, Replicated, StateMachine};
 
 use crate::cluster::{Cluster, eventually, numbers};
 
@@ -109,4 +114,47 @@ fn a_failure_or_a_panic_halts_the_replica_and_fails_its_calls() {
         let halted = replica.execute(b"x").wait();
         assert!(matches!(halted, Err(Error::Halted { cause: found, .. }) if found == cause));
     }
+}
+
+#[test]
+fn a_waker_may_call_the_replica_whose_call_woke_it() {
+    struct Call<F>(F);
+
+    impl<F: Fn()> Wake for Call<F> {
+        fn wake(self: Arc<Self>) {
+            self.0();
+        }
+    }
+
+    /// Runs `call` once a request on `log` has timed out.
+    fn at_timeout(log: &Log, call: impl Fn() + Send + Sync + 'static) {
+        let waker = Arc::new(Call(call)).into();
+        while Pin::new(&mut log.tail())
+            .poll(&mut Context::from_waker(&waker))
+            .is_ready()
+        {}
+    }
+
+    let mut cluster = Cluster::new(1);
+    cluster.stop("a");
+    let options = Options::new().timeout(Duration::from_millis(50));
+    let client = Client::connect_with(&cluster.config, options).unwrap();
+    let [log, other] = [(); 2].map(|()| client.log("default").unwrap());
+    let replica = Replicated::start(log.clone(), History::default()).unwrap();
+
+    // With the client's own thread held up, only a call on the replica can notice a timeout.
+    let held = Arc::new(Barrier::new(2));
+    let hold = held.clone();
+    at_timeout(&other, move || {
+        hold.wait();
+        hold.wait();
+    });
+    held.wait();
+    let (inner, (tell, told)) = (replica.clone(), mpsc::channel());
+    at_timeout(&log, move || tell.send(inner.position()).unwrap());
+    eventually("the waker has run", || {
+        drop(replica.query(|_| ()));
+        told.try_recv() == Ok(Position(0))
+    });
+    held.wait();
 }
