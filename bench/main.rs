@@ -54,6 +54,6 @@ fn main() -> ExitCode {
     eprintln!("htp-bench: {error:#}");
     let is_usage = error.is::<Usage>()
         || error.is::<ConfigError>()
-        || error.downcast_ref().is_some_and(NodeError::is_usage);
+        || error.downcast_ref().is_some_and(NodeError::is_config);
     ExitCode::from(if is_usage { 2 } else { 1 })
 }

@@ -111,14 +111,23 @@ pub enum Error {
     #[error(transparent)]
     Config(#[from] ConfigError),
     /// The operating system refused a thread or a descriptor.
-    #[error("cannot start the client: {0}")]
-    System(String),
+    #[error("the system refused a thread or a descriptor: {cause}; check the process's limits")]
+    #[non_exhaustive]
+    System {
+        /// What it said.
+        cause: String,
+    },
 }
 
 impl Error {
     /// Whether the request may have taken effect. If not, it is safe to make it again.
     pub fn outcome_unknown(&self) -> bool {
         matches!(self, Self::OutcomeUnknown { .. })
+    }
+
+    pub(crate) fn system(error: &std::io::Error) -> Self {
+        let cause = error.to_string();
+        Self::System { cause }
     }
 
     pub(crate) fn into_unknown(self) -> Self {

@@ -84,6 +84,6 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use runtime::probe_io_uring;
 #[cfg(feature = "node")]
-pub use runtime::{LogStatus, Node, NodeError, Status};
+pub use runtime::{Finding, LogStatus, MulticastStatus, Node, NodeError, Status};
 pub use wire::Position;
 pub use wire::request::MAX_RECORD_BYTES;

@@ -164,7 +164,7 @@ impl Cluster {
     fn await_checkpoint(&mut self, name: &str) {
         let tail = self.records.len() as u64;
         wait_until("the node to catch up", || {
-            self.running[name].status().logs[0].tail >= tail
+            self.running[name].status().logs[0].tail.0 >= tail
         });
         // The first to end may have begun earlier.
         for _ in 0..2 {
@@ -230,7 +230,7 @@ impl Cluster {
         reflect(self.dir(name), mirror);
         let findings = Node::verify(&self.mirror, name).unwrap();
         fs::remove_dir_all(mirror).unwrap();
-        findings
+        findings.iter().map(ToString::to_string).collect()
     }
 
     #[track_caller]

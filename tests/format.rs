@@ -77,7 +77,7 @@ fn read_tree(dir: &Path) -> BTreeMap<PathBuf, Vec<u8>> {
 fn a_directory_of_version_1_opens_with_its_records() {
     let (dir, config) = cluster();
     unpack(dir.path());
-    assert_eq!(Node::verify(&config, "a").unwrap(), [""; 0]);
+    assert_eq!(Node::verify(&config, "a").unwrap(), []);
 
     let node = Node::start(&config, "a").unwrap();
     let log = node.log("default").unwrap();

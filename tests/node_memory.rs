@@ -143,7 +143,7 @@ fn a_thousand_clients_that_all_send_are_served_within_bounds() {
         }
     });
     wait_until("all are applied", || {
-        cluster.nodes[0].status().logs[0].tail == 1000
+        cluster.nodes[0].status().logs[0].tail.0 == 1000
     });
     wait_until("the buffers shrink", || {
         cluster.metric("htp_client_buffer_bytes", "") == 0

@@ -146,7 +146,7 @@ impl Client {
             config: config.clone(),
             options,
             ports,
-            driver: Driver::start().map_err(|error| Error::System(error.to_string()))?,
+            driver: Driver::start().map_err(|error| Error::system(&error))?,
         })))
     }
 

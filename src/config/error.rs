@@ -34,11 +34,6 @@ impl ConfigError {
             ..self
         }
     }
-
-    /// The line at fault, counted from 1, if the fault is on one line.
-    pub fn line(&self) -> Option<usize> {
-        self.line
-    }
 }
 
 impl fmt::Display for ConfigError {

@@ -8,6 +8,7 @@ mod check;
 mod error;
 mod file;
 mod local;
+mod role;
 mod size;
 #[cfg(test)]
 mod tests;
@@ -19,6 +20,7 @@ use std::path::{Path, PathBuf};
 pub use address::Address;
 pub use error::ConfigError;
 pub use local::local_cluster;
+pub use role::Role;
 
 /// The most nodes that a cluster file may declare.
 const MAX_NODES: usize = 2000;
@@ -175,13 +177,13 @@ impl NodeConfig {
         }
     }
 
-    /// The node's roles, as the cluster file spells them.
-    pub fn roles(&self) -> &'static [&'static str] {
+    /// The node's roles.
+    pub fn roles(&self) -> &'static [Role] {
         match (self.disseminator, self.sequencer) {
-            (true, true) => &["disseminator", "sequencer"],
-            (true, false) => &["disseminator"],
-            (false, true) => &["sequencer"],
-            (false, false) => &["learner"],
+            (true, true) => &[Role::Disseminator, Role::Sequencer],
+            (true, false) => &[Role::Disseminator],
+            (false, true) => &[Role::Sequencer],
+            (false, false) => &[Role::Learner],
         }
     }
 }
@@ -204,8 +206,8 @@ pub struct LogConfig {
     pub name: String,
     /// How many bytes to keep. Without it nothing is deleted until a trim.
     pub retain: Option<u64>,
-    /// The log's own multicast group on LAN 1, from the key `multicast`.
-    pub group: Option<SocketAddrV4>,
+    /// The log's own multicast group on LAN 1.
+    pub multicast: Option<SocketAddrV4>,
 }
 
 /// The `[multicast]` table.

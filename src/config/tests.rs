@@ -76,7 +76,7 @@ fn every_key_is_read_and_names_are_sorted() {
     let [audit, wal] = config.logs() else {
         panic!("two logs")
     };
-    assert_eq!(audit.group.unwrap().to_string(), "239.77.1.2:7500");
+    assert_eq!(audit.multicast.unwrap().to_string(), "239.77.1.2:7500");
     assert_eq!((audit.retain, wal.retain), (None, Some(100 << 30)));
 
     let [a, b, c] = config.nodes() else {
@@ -293,7 +293,10 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
     ];
     for (from, to, line, cause) in cases {
         let error = edited(from, to).expect_err(to);
-        assert_eq!(error.line(), Some(line), "{to}: {error}");
+        assert!(
+            error.to_string().starts_with(&format!("line {line}: ")),
+            "{to}: {error}"
+        );
         assert!(error.to_string().contains(cause), "{to}: {error}");
     }
 }

@@ -288,7 +288,7 @@ fn pin(id: usize) -> Result<(), NodeError> {
     }
     let allowed = core_affinity::get_core_ids().unwrap_or_default();
     let allowed: Vec<_> = allowed.iter().map(|cpu| cpu.id).collect();
-    Err(NodeError::usage(format!(
+    Err(NodeError::config(format!(
         "cannot pin a thread to CPU {id}, since this process has only CPUs {allowed:?}; \
          change `cores`, or leave it out"
     )))

@@ -114,7 +114,7 @@ pub fn open(plan: &Plan<'_>) -> Result<(Lock, DiskId), NodeError> {
     } else {
         return Ok((lock, found.disk));
     };
-    Err(NodeError::usage(format!("{shown} {mismatch}")))
+    Err(NodeError::config(format!("{shown} {mismatch}")))
 }
 
 /// Makes a directory and those above it, and flushes their names.

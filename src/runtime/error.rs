@@ -5,7 +5,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 
-use crate::config::ConfigError;
+use crate::ConfigError;
 
 /// Why a node could not be prepared or started, or why it stopped by itself.
 ///
@@ -14,26 +14,26 @@ use crate::config::ConfigError;
 #[error("{message}")]
 pub struct NodeError {
     message: String,
-    usage: bool,
+    config: bool,
 }
 
 impl NodeError {
     /// Whether the configuration is at fault, so that trying again cannot help.
-    pub fn is_usage(&self) -> bool {
-        self.usage
+    pub fn is_config(&self) -> bool {
+        self.config
     }
 
     pub(super) fn failed(message: impl Display) -> Self {
         Self {
             message: message.to_string(),
-            usage: false,
+            config: false,
         }
     }
 
-    pub(super) fn usage(message: impl Display) -> Self {
+    pub(super) fn config(message: impl Display) -> Self {
         Self {
             message: message.to_string(),
-            usage: true,
+            config: true,
         }
     }
 
@@ -85,6 +85,6 @@ impl NodeError {
 
 impl From<ConfigError> for NodeError {
     fn from(error: ConfigError) -> Self {
-        Self::usage(error)
+        Self::config(error)
     }
 }

@@ -45,7 +45,7 @@ impl Identity {
             layout.push(format!(
                 "member {} as {}",
                 member.name,
-                member.roles().join(" and ")
+                Vec::from_iter(member.roles().iter().map(ToString::to_string)).join(" and ")
             ));
         }
         layout.extend(config.logs().iter().map(|log| format!("log {}", log.name)));

@@ -65,7 +65,7 @@ impl Sockets {
         let mut joined = Vec::new();
         for group in &groups {
             let IpAddr::V4(interface) = address.ip() else {
-                return Err(NodeError::usage(format!(
+                return Err(NodeError::config(format!(
                     "multicast needs IPv4, but this node's address is {address}; \
                      give it an IPv4 address, or leave [multicast] out"
                 )));

@@ -17,6 +17,6 @@ mod station;
 mod stats;
 mod token;
 
-pub use admin::{LogStatus, Status};
+pub use admin::{LogStatus, MulticastStatus, Status};
 pub use error::NodeError;
-pub use node::{Node, probe_io_uring};
+pub use node::{Finding, Node, probe_io_uring};

@@ -33,9 +33,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(20);
 /// # let dir = tempfile::tempdir()?;
 /// # let text = ht_paxos::config::local_cluster(1, dir.path())?;
 /// let config = Config::parse(&text, dir.path())?;
-/// if !Node::is_prepared(&config, "a") {
-///     Node::init(&config, "a")?;
-/// }
+/// Node::init(&config, "a")?; // Once, when the cluster is made: never in place of a lost disk.
 /// let node = Node::start(&config, "a")?;
 /// let log = node.log("default")?;
 /// let position = log.append(b"set x 1").wait()?;
@@ -74,6 +72,7 @@ impl Node {
     }
 
     /// Whether [`Node::init`] or [`Node::recover`] has been run on the node's directory.
+    #[doc(hidden)]
     pub fn is_prepared(config: &Config, name: &str) -> bool {
         config
             .node(name)
@@ -81,14 +80,14 @@ impl Node {
     }
 
     /// Checks the files of a stopped node, and names what is damaged. No finding means sound.
-    pub fn verify(config: &Config, name: &str) -> Result<Vec<String>, NodeError> {
+    pub fn verify(config: &Config, name: &str) -> Result<Vec<Finding>, NodeError> {
         let plan = Plan::new(config, name)?;
         let (_lock, disk) = directory::open(&plan)?;
         let setup = plan.setup(disk);
         let helpers = Helpers::start(()).map_err(no_thread())?;
         let check = |(log, place): (_, std::path::PathBuf)| {
             if !place.is_dir() {
-                return Ok(vec![format!("{} is missing", place.display())]);
+                return Ok(vec![Finding(format!("{} is missing", place.display()))]);
             }
             let mut disk = RingDisk::new(&place, helpers.clone(), Waker::noop().clone());
             let found =
@@ -96,7 +95,7 @@ impl Node {
             let found = found.map_err(|error| disk.explain(error.into()))?;
             Ok(found
                 .iter()
-                .map(|finding| format!("{}: {finding}", place.display()))
+                .map(|finding| Finding(format!("{}: {finding}", place.display())))
                 .collect())
         };
         let findings: Result<Vec<_>, NodeError> = plan.places().map(check).collect();
@@ -147,7 +146,8 @@ impl Node {
         })
     }
 
-    /// Opens the log called `name` through this node, with no socket in between.
+    /// Opens the log called `name` through this node. What the node serves itself takes no socket,
+    /// and the rest, such as a learner's appends, goes to its peers.
     ///
     /// Each call gives a handle with its own order of requests; clone the handle to share it.
     pub fn log(&self, name: &str) -> crate::Result<Log> {
@@ -182,6 +182,16 @@ impl fmt::Debug for Node {
         f.debug_struct("Node")
             .field("name", &self.name)
             .finish_non_exhaustive()
+    }
+}
+
+/// Something that [`Node::verify`] has found damaged. It prints as a line that names the file.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Finding(String);
+
+impl fmt::Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
     }
 }
 

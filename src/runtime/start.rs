@@ -124,7 +124,7 @@ fn lan_1(
     let group = config.multicast().map(|multicast| {
         let mut shared = multicast.data;
         shared.set_port(shared.port().saturating_add(log.0));
-        let address = config.logs()[log.index()].group.unwrap_or(shared);
+        let address = config.logs()[log.index()].multicast.unwrap_or(shared);
         Group {
             dest: Dest::Replicas,
             address,

@@ -104,7 +104,7 @@ fn a_reader_below_the_trim_point_is_told_where_the_log_starts() {
         // The reader's node need not be the one that answered the trim.
         for node in ["a", "b", "c"] {
             eventually("the trim is applied", || {
-                cluster.node(node).status().logs[0].first == first.0
+                cluster.node(node).status().logs[0].first == first
             });
         }
         let mut reader = log.read_from(Position(5));

@@ -31,8 +31,8 @@ fn status_health_and_metrics_follow_the_node() {
         status.leader.is_some()
     });
     assert_eq!(
-        (&*status.node, &*status.multicast, status.logs[0].tail),
-        ("a", "off", 2)
+        (&*status.node, status.multicast, status.logs[0].tail.0),
+        ("a", ht_paxos::MulticastStatus::Off, 2)
     );
     assert!(status.disk_free_bytes > 0);
     assert_eq!(status.problems, [""; 0]);

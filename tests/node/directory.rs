@@ -51,7 +51,7 @@ fn a_directory_must_be_prepared_once() {
     refused(&cluster, "needs an empty directory", || {
         Node::recover(config, "a")
     });
-    assert!(refused(&cluster, "no node named", || Node::init(config, "z")).is_usage());
+    assert!(refused(&cluster, "no node named", || Node::init(config, "z")).is_config());
 }
 
 #[test]
@@ -117,7 +117,7 @@ fn a_cluster_file_that_does_not_fit_the_directory_is_refused_with_the_difference
         ),
     ] {
         let config = Config::parse(&changed, cluster.dir.path()).unwrap();
-        assert!(refused(&cluster, cause, || Node::start(&config, node)).is_usage());
+        assert!(refused(&cluster, cause, || Node::start(&config, node)).is_config());
     }
 }
 
@@ -149,7 +149,7 @@ fn verify_names_a_damaged_segment() {
         checkpoints() >= before + 2
     });
     cluster.nodes.clear();
-    assert_eq!(Node::verify(&cluster.config, "a").unwrap(), [""; 0]);
+    assert_eq!(Node::verify(&cluster.config, "a").unwrap(), []);
     let mut files = listing(&cluster.a().dir).into_iter().map(|(path, ..)| path);
     let segment = files
         .find(|path| path.extension().is_some_and(|it| it == "segment"))
@@ -161,7 +161,8 @@ fn verify_names_a_damaged_segment() {
         .unwrap();
     bytes[at] ^= 1;
     fs::write(&segment, bytes).unwrap();
-    let findings = Node::verify(&cluster.config, "a").unwrap().join("\n");
+    let findings = Node::verify(&cluster.config, "a").unwrap();
+    let findings: String = findings.iter().map(ToString::to_string).collect();
     assert!(
         findings.contains(segment.file_name().unwrap().to_str().unwrap()),
         "{findings}"

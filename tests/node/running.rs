@@ -63,7 +63,7 @@ fn one_thread_serves_a_log_across_an_immediate_restart() {
         .nodes
         .drain(..)
         .for_each(|node| node.stop().unwrap());
-    assert_eq!(Node::verify(&cluster.config, "b").unwrap(), [""; 0]);
+    assert_eq!(Node::verify(&cluster.config, "b").unwrap(), []);
     cluster.start();
     check(&cluster.remote("default"), "c", 0);
     exercise(&cluster, "default");
@@ -96,7 +96,7 @@ fn a_cpu_that_is_not_there_is_a_usage_error() {
     Node::init(&cluster.config, "a").unwrap();
     let error = Node::start(&cluster.config, "a").unwrap_err();
     assert!(
-        error.is_usage() && error.to_string().contains("CPU 1000"),
+        error.is_config() && error.to_string().contains("CPU 1000"),
         "{error}"
     );
 }

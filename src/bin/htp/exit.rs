@@ -33,5 +33,5 @@ fn is_usage(error: &anyhow::Error) -> bool {
             error.downcast_ref(),
             Some(Error::Config(_) | Error::NotHeld { .. })
         )
-        || error.downcast_ref().is_some_and(NodeError::is_usage)
+        || error.downcast_ref().is_some_and(NodeError::is_config)
 }

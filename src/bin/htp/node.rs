@@ -39,7 +39,9 @@ pub fn verify(config: &Config, name: &str) -> Result<()> {
         return Ok(());
     }
     // The verdict must stand even where stdout is cut short.
-    let _ = output(findings.join("\n") + "\n");
+    let _ = output(String::from_iter(
+        findings.iter().map(|finding| format!("{finding}\n")),
+    ));
     bail!(
         "{dir} is damaged ({}); `htp serve` repairs what peers still hold, and if the node \
          refuses to start, move the directory away and run `htp recover`",

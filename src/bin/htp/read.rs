@@ -76,10 +76,10 @@ fn end(config: &Config, name: &str, log: &Log, args: &ReadArgs) -> Result<Option
     let status = peers::fetch_status(config, config.node(node)?, args.client.timeout)
         .with_context(|| format!("cannot learn where the copy of node {node} ends"))?;
     let log = status.logs.iter().find(|log| log.name == name);
-    Ok(Some(Position(
+    Ok(Some(
         log.with_context(|| format!("node {node} has no log {name}"))?
             .tail,
-    )))
+    ))
 }
 
 fn copy(

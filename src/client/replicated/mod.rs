@@ -158,8 +158,8 @@ impl<M: StateMachine> Replicated<M> {
         }));
         let applier = applier::Applier::new(machine, log.read_from(position), inbox.clone());
         let thread = thread::Builder::new().name("htp-apply".into());
-        let applier = (thread.spawn(move || applier.run()))
-            .map_err(|error| Error::System(error.to_string()))?;
+        let applier =
+            (thread.spawn(move || applier.run())).map_err(|error| Error::system(&error))?;
         Ok(Self(Arc::new(Shared {
             log,
             inbox,

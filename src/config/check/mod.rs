@@ -12,7 +12,7 @@ use toml::Spanned;
 use super::error::line_at;
 use super::file::{self, File, Text};
 use super::size::{GIB, KIB, MIB, Size};
-use super::{Config, ConfigError, LogConfig, Multicast, NodeConfig, Tuning};
+use super::{Config, ConfigError, LogConfig, Multicast, NodeConfig, Role, Tuning};
 use super::{DEFAULT_LOG, MAX_LOGS, MAX_NODES};
 use ports::Ports;
 
@@ -125,7 +125,7 @@ fn logs<'a>(source: Source, file: &'a File, ports: &mut Ports<'a>) -> Result<Vec
         logs.push(LogConfig {
             name: source.name("log", &log.name)?,
             retain: log.retain.as_ref().map(|retain| retain.get_ref().0),
-            group: log
+            multicast: log
                 .multicast
                 .as_ref()
                 .map(|group| ports.group(group, [0]))
@@ -136,7 +136,7 @@ fn logs<'a>(source: Source, file: &'a File, ports: &mut Ports<'a>) -> Result<Vec
         logs.push(LogConfig {
             name: DEFAULT_LOG.to_owned(),
             retain: None,
-            group: None,
+            multicast: None,
         });
     }
     logs.sort_by(|a, b| a.name.cmp(&b.name));
@@ -148,7 +148,7 @@ fn multicast<'a>(
     logs: &[LogConfig],
     ports: &mut Ports<'a>,
 ) -> Result<Multicast> {
-    let sharing = (0..).zip(logs).filter(|(_, log)| log.group.is_none());
+    let sharing = (0..).zip(logs).filter(|(_, log)| log.multicast.is_none());
     Ok(Multicast {
         data: ports.group(&table.data, sharing.map(|(index, _)| index))?,
         votes: ports.group(&table.votes, [0])?,
@@ -178,9 +178,9 @@ fn nodes<'a>(
         .iter()
         .map(|table| node::check(source, table, logs, base_dir, ports));
     let mut nodes = checked.collect::<Result<Vec<_>>>()?;
-    for role in ["disseminator", "sequencer"] {
+    for role in [Role::Disseminator, Role::Sequencer] {
         if !nodes.iter().any(|node| node.roles().contains(&role)) {
-            let cause = format!("no node has the role {role:?}; add it to the `roles` of one");
+            let cause = format!("no node has the role \"{role}\"; add it to the `roles` of one");
             return Err(source.error(&first.get_ref().roles, cause));
         }
     }

@@ -5,7 +5,9 @@
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use super::status::{Monitor, Status};
+use super::monitor::Monitor;
+use super::status::{MulticastStatus, Status};
+use crate::config::Role;
 use crate::counters::Counter;
 use crate::protocol::ReplicaStatus;
 use crate::runtime::stats::{ClientStats, Histogram, Snapshot};
@@ -61,7 +63,7 @@ impl Page {
         sample(out, &format!("{name}_count"), labels, total);
     }
 
-    fn node(&mut self, status: &Status) {
+    fn node(&mut self, status: &Status, decided: u64) {
         let (cluster, node) = (escape(&status.cluster), escape(&status.node));
         let version = env!("CARGO_PKG_VERSION");
         let labels = format!("cluster=\"{cluster}\",node=\"{node}\",version=\"{version}\"");
@@ -87,12 +89,12 @@ impl Page {
             (
                 "multicast_lost",
                 "Whether unicast stands in.",
-                (status.multicast == "lost").into(),
+                (status.multicast == MulticastStatus::Lost).into(),
             ),
             (
                 "decided_instances",
                 "Paxos instances known to be decided.",
-                status.decided,
+                decided,
             ),
             (
                 "disk_free_bytes",
@@ -243,8 +245,8 @@ impl Page {
 
 pub fn render(monitor: &Monitor) -> String {
     let (report, mut page) = (monitor.report(), Page::default());
-    page.node(&monitor.summarize(&report));
-    let role = if monitor.roles.contains(&"sequencer") {
+    page.node(&monitor.summarize(&report), report.ordering.status.decided);
+    let role = if monitor.roles.contains(&Role::Sequencer) {
         "sequencer"
     } else {
         "ordering"

@@ -4,6 +4,8 @@
 
 mod http;
 mod metrics;
+mod monitor;
+mod problems;
 mod status;
 
 use std::io;
@@ -15,8 +17,9 @@ use std::time::{Duration, Instant};
 use mio::{Events, Poll, Token, Waker};
 
 use self::http::{Response, Server};
-pub use self::status::{Boards, LogBoard, LogStatus, Monitor, Status};
-use self::status::{NO_LEADER, Problem};
+pub use self::monitor::{Boards, LogBoard, Monitor};
+use self::problems::{NO_LEADER, Problem};
+pub use self::status::{LogStatus, MulticastStatus, Status};
 use super::NodeError;
 use super::shared::Shared;
 use crate::io::socket;

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use ht_paxos::Config;
+use ht_paxos::config::Role;
 use indicatif::HumanBytes;
 
 use super::Report;
@@ -27,7 +28,7 @@ pub(super) fn check(report: &mut Report, config: &Config) {
             });
         report.ok("log", format!("{} keeps {kept}", log.name));
     }
-    for role in ["disseminator", "sequencer"] {
+    for role in [Role::Disseminator, Role::Sequencer] {
         check_quorum(report, config, role);
     }
     check_directories(report, config);
@@ -43,7 +44,7 @@ pub(super) fn check(report: &mut Report, config: &Config) {
     }
 }
 
-fn check_quorum(report: &mut Report, config: &Config, role: &str) {
+fn check_quorum(report: &mut Report, config: &Config, role: Role) {
     let members = config
         .nodes()
         .iter()
@@ -51,7 +52,7 @@ fn check_quorum(report: &mut Report, config: &Config, role: &str) {
         .count();
     let finding = format!(
         "{}, of which {} may fail",
-        counted(members, role),
+        counted(members, &role.to_string()),
         (members - 1) / 2
     );
     if members < 3 {

@@ -51,7 +51,7 @@ pub(super) fn check(report: &mut Report, config: &Config, here: &[&NodeConfig]) 
     };
     for (log, index) in config.logs().iter().zip(0..) {
         let shared = || SocketAddrV4::new(*groups.data.ip(), groups.data.port() + index);
-        data.check_group(report, log.group.unwrap_or_else(shared), |node| {
+        data.check_group(report, log.multicast.unwrap_or_else(shared), |node| {
             node.holds(&log.name)
         });
     }

@@ -5,7 +5,7 @@ mod table;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use ht_paxos::config::NodeConfig;
+use ht_paxos::config::{NodeConfig, Role};
 use ht_paxos::{Config, Status};
 use serde::Serialize;
 
@@ -26,7 +26,7 @@ struct NodeReport<'a> {
     name: &'a str,
     up: bool,
     healthy: bool,
-    roles: &'static [&'static str],
+    roles: &'static [Role],
     /// Records behind the node that is furthest ahead, over all logs that this one holds.
     lag: Option<u64>,
     /// The node's own account, as at `/status`.
@@ -131,8 +131,8 @@ impl<'a> Report<'a> {
             let copies = self.statuses().flat_map(|status| &status.logs);
             let tails = copies
                 .filter(|copy| copy.name == own.name)
-                .map(|copy| copy.tail);
-            tails.fold(own.tail, u64::max) - own.tail
+                .map(|copy| copy.tail.0);
+            tails.fold(own.tail.0, u64::max) - own.tail.0
         });
         lags.reduce(u64::saturating_add)
     }
@@ -153,15 +153,6 @@ impl<'a> Report<'a> {
                     .map(|error| format!("{name}: no status: {error}")),
             );
             let Some(status) = status else { continue };
-            if status.recovering {
-                remarks.push(format!("{name}: recovering its state from peers"));
-            }
-            if status.multicast == "lost" {
-                remarks.push(format!(
-                    "{name}: multicast is lost, and appends go on by unicast; \
-                     `htp doctor --node {name}` on its host looks for the cause"
-                ));
-            }
             remarks.extend(
                 status
                     .problems
@@ -169,7 +160,7 @@ impl<'a> Report<'a> {
                     .map(|problem| format!("{name}: {problem}")),
             );
         }
-        for role in ["disseminator", "sequencer"] {
+        for role in [Role::Disseminator, Role::Sequencer] {
             let members = || self.nodes.iter().filter(|node| node.roles.contains(&role));
             let (up, all) = (members().filter(|node| node.up).count(), members().count());
             if up <= all / 2 {

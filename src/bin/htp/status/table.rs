@@ -41,7 +41,7 @@ fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
     let logs = status
         .map(|status| &status.logs)
         .filter(|logs| !logs.is_empty());
-    let records = logs.map(|logs| logs.iter().map(|log| log.tail - log.first).sum::<u64>());
+    let records = logs.map(|logs| logs.iter().map(|log| log.tail.0 - log.first.0).sum::<u64>());
     let disk = logs.map(|logs| logs.iter().map(|log| log.disk_bytes).sum());
     let leads = if leader == Some(node.name) {
         " (leader)"
@@ -51,7 +51,7 @@ fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
     [
         node.name.into(),
         state(node).into(),
-        node.roles.join(",") + leads,
+        Vec::from_iter(node.roles.iter().map(ToString::to_string)).join(",") + leads,
         cell(records),
         cell(node.lag),
         cell(disk.map(HumanBytes)),

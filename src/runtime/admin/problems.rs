@@ -1,0 +1,167 @@
+//! What is wrong with a node, in words for its operator.
+
+use std::time::Duration;
+
+use super::monitor::Report;
+use crate::counters::Counter;
+use crate::protocol::{ReplicaStatus, Time};
+use crate::runtime::NodeError;
+use crate::runtime::stats::{LanStats, STRANGERS, Snapshot};
+
+/// A core that has posted nothing for this long is stuck, and so is a flush that takes as long.
+const STUCK: Duration = Duration::from_secs(5);
+/// How long a stranger's datagram stays among the problems.
+const MEMORY: Duration = Duration::from_secs(30);
+/// A replica with this many batches to apply is catching up.
+const BEHIND_BATCHES: u64 = 1024;
+pub const NO_LEADER: &str =
+    "no leader is known; a majority of the sequencers must be up and reachable";
+
+pub struct Problem {
+    pub text: String,
+    /// What to limit its log lines by. Without one it is not logged.
+    pub topic: Option<String>,
+    pub unhealthy: bool,
+}
+
+pub fn find(report: &Report<'_>, failure: Option<NodeError>) -> Vec<Problem> {
+    let mut problems = Vec::new();
+    let mut findings = Findings {
+        problems: &mut problems,
+        subject: "ordering",
+    };
+    if let Some(failure) = failure {
+        // The host is told, and it is for the host to log.
+        findings.passing(format!("stopped: {failure}"));
+        return problems;
+    }
+    if report.ordering.status.leader.is_none() {
+        findings.passing(format!("ordering: {NO_LEADER}"));
+    }
+    if report.is_recovering() {
+        findings.passing("recovering from the peers, which must be up".into());
+    }
+    findings.check_multicast(report.ordering.status.multicast_lost);
+    findings.check_station(&report.ordering, report.now);
+    findings.check_strangers(&report.ordering.lan, &STRANGERS, report.now);
+    // A replica also distrusts a good peer, until the ordering core has flushed its disk id.
+    let [on_lan_1 @ .., _untrusted] = &STRANGERS;
+    for (name, snapshot) in &report.logs {
+        let mut findings = Findings {
+            problems: &mut problems,
+            subject: &format!("log {name}"),
+        };
+        findings.check_replica(&snapshot.status);
+        findings.check_station(snapshot, report.now);
+        findings.check_strangers(&snapshot.lan, on_lan_1, report.now);
+    }
+    problems
+}
+
+/// Collects the problems of one subject.
+struct Findings<'a> {
+    problems: &'a mut Vec<Problem>,
+    subject: &'a str,
+}
+
+impl Findings<'_> {
+    /// The node is unhealthy, but that is to be expected now and then.
+    fn passing(&mut self, text: String) {
+        self.problems.push(Problem {
+            text,
+            topic: None,
+            unhealthy: true,
+        });
+    }
+
+    /// The node is unhealthy, and needs attention.
+    fn fault(&mut self, topic: &str, text: &str) {
+        self.add(topic, text, true);
+    }
+
+    /// The node works, but something needs attention.
+    fn warning(&mut self, topic: &str, text: &str) {
+        self.add(topic, text, false);
+    }
+
+    fn add(&mut self, topic: &str, text: &str, unhealthy: bool) {
+        let (text, topic) = (
+            format!("{}: {text}", self.subject),
+            format!("{} {topic}", self.subject),
+        );
+        self.problems.push(Problem {
+            text,
+            topic: Some(topic),
+            unhealthy,
+        });
+    }
+
+    fn check_station<S>(&mut self, snapshot: &Snapshot<S>, now: Time) {
+        if now - snapshot.taken >= STUCK {
+            self.fault(
+                "stuck",
+                "its core has not run for seconds; check its CPU, and for swapping",
+            );
+        }
+        if snapshot.disk.longest_wait >= STUCK {
+            let seconds = snapshot.disk.longest_wait.as_secs();
+            self.fault(
+                "flush",
+                &format!("a flush has hung for {seconds} s; check the disk"),
+            );
+        }
+        if snapshot
+            .damage_found
+            .is_some_and(|when| now - when < MEMORY)
+        {
+            let count = snapshot.counters.get(Counter::Damage);
+            let text = format!(
+                "found damaged or missing data ({count} so far), and turns to the peers for it; \
+                 check the disk"
+            );
+            self.warning("damage", &text);
+        }
+    }
+
+    fn check_strangers(&mut self, lan: &LanStats, kinds: &[(Counter, &str)], now: Time) {
+        for (stranger, (_, cause)) in lan.strangers.iter().zip(kinds) {
+            if let Some((source, _)) = stranger.filter(|(_, when)| now - *when < MEMORY) {
+                self.warning(
+                    cause,
+                    &format!("dropped datagrams from {source}, since {cause}"),
+                );
+            }
+        }
+    }
+
+    fn check_multicast(&mut self, lost: bool) {
+        if lost {
+            self.warning(
+                "multicast",
+                "multicast is lost, and unicast stands in; run `htp doctor`",
+            );
+        }
+    }
+
+    fn check_replica(&mut self, status: &ReplicaStatus) {
+        if status.disk_full {
+            self.fault("full", "the disk is full; trim the log, or free some space");
+        }
+        if let Some(range) = &status.damaged {
+            let (first, last) = (range.start, range.end.0.saturating_sub(1));
+            let text = format!(
+                "no good copy of positions {first} to {last} was found; \
+                 check LAN 1 and start the nodes that are down; if all are up and in reach, \
+                 only a trim past them ends this"
+            );
+            self.fault("lost", &text);
+        }
+        if status.lag_batches >= BEHIND_BATCHES {
+            self.passing(format!(
+                "{}: catching up on {} batches",
+                self.subject, status.lag_batches
+            ));
+        }
+        self.check_multicast(status.multicast_lost);
+    }
+}
