@@ -11,6 +11,7 @@ mod exit;
 mod locate;
 mod node;
 mod peers;
+mod probe;
 mod read;
 mod signals;
 mod status;

@@ -3,7 +3,8 @@
 //! A batch passes through the modules in this order: [`clients`] takes its requests, [`receive`]
 //! brings it to disk and votes for it, [`order`] gives it an ordinal, [`apply`] delivers it, and
 //! [`reads`] hands it out. Beside that path, [`serve`] answers peers, [`repair`] fetches what is
-//! missing, [`trim`] gives disk back, and [`checkpoint`] saves the state for a restart.
+//! missing, [`trim`] gives disk back, [`transfer`] rejoins after peers have, and [`checkpoint`]
+//! saves the state for a restart.
 
 mod apply;
 mod checkpoint;
@@ -13,6 +14,7 @@ mod reads;
 mod receive;
 mod repair;
 mod serve;
+mod transfer;
 mod trim;
 
 use std::collections::VecDeque;
@@ -71,6 +73,7 @@ pub struct Replica {
     order: order::Order,
     repair: repair::Repair,
     trim: trim::Trim,
+    transfer: Option<transfer::Transfer>,
     checkpoints: checkpoint::Schedule,
 }
 
@@ -125,6 +128,7 @@ impl Replica {
             order: order::Order::new(saved.instance),
             repair: repair::Repair::new(&saved, is_lost && store.disk_bytes() > 0),
             trim: trim::Trim::new(&saved),
+            transfer: None,
             checkpoints: checkpoint::Schedule::new(now, &saved, &store),
             limits,
             peers,
@@ -293,7 +297,7 @@ impl Replica {
             self.assembly.deadline(),
             self.holdings.deadline(),
             self.order.deadline(),
-            self.trim.deadline(),
+            self.transfer.as_ref().map_or(Time::NEVER, |it| it.ask_at),
         ];
         deadlines
             .into_iter()

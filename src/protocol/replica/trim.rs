@@ -1,40 +1,20 @@
-//! Giving disk back, and rejoining after peers have.
+//! Giving disk back.
 //!
 //! A *base* is the state of delivery, saved each time the applied batches cross a multiple of the
 //! segment size, and numbered by that multiple. A log is only ever cut at a base. So any node can
 //! start from a peer's first base and replay all that is kept, taking each batch from whoever has
 //! it, and no single node is needed for long.
 
-use std::time::Duration;
-
 use bytes::{Bytes, BytesMut};
 
 use super::checkpoint::Saved;
 use super::receive::admits;
 use super::{Replica, STEPS_PER_POLL};
-use crate::counters::Counter;
+use crate::protocol::Time;
 use crate::protocol::delivery::Delivery;
-use crate::protocol::time::{backoff, ms};
-use crate::protocol::{Dest, Time};
 use crate::storage::{Entry, Keep, Read};
-use crate::wire::message::Data;
 use crate::wire::request::{Command, Request};
-use crate::wire::{self, NodeId, Ordinal, Position, SessionId, checksum, encoded_len};
-
-const FETCH_TIMEOUT: Duration = ms(20);
-
-/// A base on its way from a peer.
-struct Transfer {
-    base: u64,
-    /// A peer has trimmed up to it, so the log is to start there. Otherwise it replaces a bad file.
-    install: bool,
-    /// Its length and checksum, and as much of it as has come.
-    shape: (u32, u32),
-    content: Vec<u8>,
-    source: usize,
-    ask_at: Time,
-    tries: u32,
-}
+use crate::wire::{self, Ordinal, Position, SessionId, encoded_len};
 
 pub struct Trim {
     pub keep: Keep,
@@ -48,7 +28,6 @@ pub struct Trim {
     surveyed: u64,
     /// That search while it is under way: its next ordinal, and the oldest generation so far.
     survey: Option<(Ordinal, u32)>,
-    transfer: Option<Transfer>,
     /// A trim of this node's own, for `retain`, is under way.
     pub is_asking: bool,
     /// Retention is known to be met for the batches before this many bytes.
@@ -58,6 +37,11 @@ pub struct Trim {
 }
 
 impl Trim {
+    /// Makes the next tick look at the bases again.
+    pub fn reexamine(&mut self) {
+        self.examined = (Position(0), 0);
+    }
+
     pub fn new(saved: &Saved) -> Self {
         Self {
             keep: saved.keep,
@@ -66,17 +50,10 @@ impl Trim {
             examined: (Position(0), 0),
             surveyed: 0,
             survey: None,
-            transfer: None,
             is_asking: false,
             retained_from: 0,
             moved_at: 0,
         }
-    }
-
-    pub fn deadline(&self) -> Time {
-        self.transfer
-            .as_ref()
-            .map_or(Time::NEVER, |transfer| transfer.ask_at)
     }
 }
 
@@ -183,7 +160,7 @@ impl Replica {
         true
     }
 
-    fn start_at(&mut self, number: u64, base: &Delivery) {
+    pub(super) fn start_at(&mut self, number: u64, base: &Delivery) {
         if number > self.trim.keep.base {
             self.trim.keep = Keep {
                 base: number,
@@ -255,127 +232,8 @@ impl Replica {
             }
         }
     }
-
-    /// Fetches a base whose file is bad. Tells whether that could be begun now.
-    pub(super) fn mend_base(&mut self, now: Time, base: u64) -> bool {
-        let idle = self.trim.transfer.is_none();
-        if idle && !self.peers.is_empty() && !self.store.is_full() {
-            self.begin_transfer(now, base, false, 0);
-        }
-        idle
-    }
-
-    pub(super) fn handle_gone(&mut self, now: Time, from: NodeId, base: u64) {
-        let under_way = self
-            .trim
-            .transfer
-            .as_ref()
-            .filter(|transfer| transfer.install);
-        if base > under_way.map_or(self.trim.keep.base, |transfer| transfer.base)
-            && let Ok(source) = self.peers.binary_search(&from)
-        {
-            self.begin_transfer(now, base, true, source);
-        }
-    }
-
-    fn begin_transfer(&mut self, now: Time, base: u64, install: bool, source: usize) {
-        let (shape, content) = ((0, 0), Vec::new());
-        self.trim.transfer = Some(Transfer {
-            base,
-            install,
-            shape,
-            content,
-            source,
-            ask_at: now,
-            tries: 0,
-        });
-    }
-
-    fn ask_for_base(&mut self, now: Time) {
-        let give_up = 2 * self.peers.len() as u32 + 4;
-        self.trim
-            .transfer
-            .take_if(|transfer| transfer.ask_at <= now && transfer.tries > give_up);
-        if let Some(transfer) = self
-            .trim
-            .transfer
-            .as_mut()
-            .filter(|transfer| transfer.ask_at <= now)
-        {
-            transfer.source += usize::from(transfer.tries > 1);
-            let to = Dest::Node(self.peers[transfer.source % self.peers.len()]);
-            let (base, offset) = (transfer.base, transfer.content.len() as u32);
-            self.outbox.send(to, &Data::WantBase { base, offset });
-            transfer.ask_at = now + backoff(FETCH_TIMEOUT, transfer.tries, &mut self.rng);
-            transfer.tries += 1;
-        }
-    }
-
-    pub(super) fn handle_base(
-        &mut self,
-        now: Time,
-        base: u64,
-        shape: (u32, u32),
-        offset: u32,
-        bytes: &[u8],
-    ) {
-        let Some(transfer) = self
-            .trim
-            .transfer
-            .as_mut()
-            .filter(|transfer| transfer.base == base)
-        else {
-            return;
-        };
-        if std::mem::replace(&mut transfer.shape, shape) != shape {
-            transfer.content.clear();
-        }
-        if offset as usize == transfer.content.len() {
-            transfer.content.extend_from_slice(bytes);
-            // The rest of the burst is right behind this piece.
-            (transfer.tries, transfer.ask_at) = (0, now + ms(1));
-        }
-        let complete = |transfer: &mut Transfer| transfer.content.len() >= shape.0 as usize;
-        let Some(Transfer {
-            install, content, ..
-        }) = self.trim.transfer.take_if(complete)
-        else {
-            return;
-        };
-        let sound = checksum(&[&content]) == shape.1 && base >= self.trim.keep.base;
-        if let Some(state) = decode(&content).filter(|_| sound) {
-            self.store.save_base(base, &content);
-            // The next tick looks again, in case the trim point had passed it.
-            self.trim.examined = (Position(0), 0);
-            if install {
-                self.install(now, base, state);
-            }
-        }
-    }
-
-    fn install(&mut self, now: Time, number: u64, base: Delivery) {
-        self.start_at(number, &base);
-        if base.applied > self.delivery.applied {
-            self.counters.bump(Counter::BasesInstalled);
-            self.store.skip_to(base.applied);
-            for (&stream, &upto) in &base.watermarks {
-                self.holdings.skip(stream, upto);
-            }
-            if let Some(origin) = &mut self.origin {
-                let upto = base.watermarks.get(&origin.stream).copied().unwrap_or(0);
-                for reply in origin.skip(now, upto) {
-                    match reply.conn {
-                        Some(conn) => self.clients.abandon(conn),
-                        None => self.trim.is_asking = false,
-                    }
-                }
-            }
-            self.delivery = base;
-        }
-        self.prune_arrivals(now);
-    }
 }
 
-fn decode(mut content: &[u8]) -> Option<Delivery> {
+pub(super) fn decode(mut content: &[u8]) -> Option<Delivery> {
     wire::take(&mut content).ok()
 }

@@ -10,7 +10,8 @@ use ht_paxos::Config;
 use ht_paxos::config::{Address, NodeConfig};
 
 use super::{Report, local_ip};
-use crate::peers::{Prober, ask_each};
+use crate::peers::ask_each;
+use crate::probe::{Prober, Tries};
 
 /// One LAN, as seen from this host.
 struct Lan<'a> {
@@ -167,8 +168,13 @@ impl<'a> Lan<'a> {
         if self.source.is_none() || names.is_empty() {
             return;
         }
-        let silent = Prober::new(self.source, group.into())
-            .and_then(|prober| prober.silent(names.iter().copied(), prober.min_packet_bytes()));
+        let silent = Prober::new(self.source, group.into()).and_then(|prober| {
+            prober.silent(
+                names.iter().copied(),
+                prober.min_packet_bytes(),
+                Tries::Many,
+            )
+        });
         match silent {
             Ok(silent) if silent.is_empty() => {
                 report.ok(
@@ -207,7 +213,7 @@ fn link(
     };
     let probe = || {
         let prober = Prober::new(source, address.offset(offset).resolve()?)?;
-        let silent = prober.silent([node.name.as_str()], prober.min_packet_bytes())?;
+        let silent = prober.silent([node.name.as_str()], prober.min_packet_bytes(), Tries::Many)?;
         std::io::Result::Ok(silent.is_empty().then_some(prober))
     };
     probe()
@@ -226,13 +232,13 @@ fn first_log(config: &Config, node: &NodeConfig) -> u16 {
 
 /// The largest packet up to `limit` bytes that reaches the node `name`, by bisection.
 fn path_mtu(prober: &Prober, name: &str, limit: usize) -> usize {
-    if prober.reaches(name, limit) {
+    if prober.reaches(name, limit, Tries::Many) {
         return limit;
     }
     let (mut passes, mut fails) = (prober.min_packet_bytes(), limit);
     while fails - passes > 1 {
         let size = passes.midpoint(fails);
-        if prober.reaches(name, size) {
+        if prober.reaches(name, size, Tries::Few) {
             passes = size;
         } else {
             fails = size;

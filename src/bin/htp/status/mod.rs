@@ -10,7 +10,8 @@ use ht_paxos::{Config, Status};
 use serde::Serialize;
 
 use crate::args::StatusArgs;
-use crate::peers::{self, Prober};
+use crate::peers;
+use crate::probe::{Prober, Tries};
 use crate::terminal::{note, output};
 
 /// The whole cluster, and the shape of `--json`.
@@ -62,7 +63,9 @@ impl<'a> NodeReport<'a> {
                 .control
                 .resolve()
                 .and_then(|control| Prober::new(None, control));
-            prober.is_ok_and(|prober| prober.reaches(&node.name, prober.min_packet_bytes()))
+            prober.is_ok_and(|prober| {
+                prober.reaches(&node.name, prober.min_packet_bytes(), Tries::Many)
+            })
         };
         NodeReport {
             name: &node.name,
