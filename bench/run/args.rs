@@ -119,7 +119,11 @@ impl Args {
 }
 
 fn parse_time(text: &str) -> Result<Duration, String> {
-    match humantime::parse_duration(text) {
+    let seconds = text
+        .parse()
+        .ok()
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    match seconds.map_or_else(|| humantime::parse_duration(text), Ok) {
         Ok(time) if time <= LONGEST_TIME => Ok(time),
         Ok(_) => Err("must be at most a week".to_owned()),
         Err(_) => Err("expected a time such as 500ms, 10s or 5m".to_owned()),

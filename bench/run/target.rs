@@ -39,7 +39,7 @@ impl Target {
         let log = match (&args.log, config.logs()) {
             (None, [only]) => only.name.clone(),
             (name, _) => config
-                .log(name.as_deref().unwrap_or("default"))?
+                .log(name.as_deref().unwrap_or(config::DEFAULT_LOG))?
                 .name
                 .clone(),
         };
@@ -155,7 +155,7 @@ fn make_own_dir(parent: &Path) -> Result<TempDir> {
 
 fn own_cluster_file(args: &Args, dir: &Path) -> Result<String> {
     let mut text = config::local_cluster(OWN_NODES, dir)?;
-    let log = toml::Value::from(args.log.as_deref().unwrap_or("default"));
+    let log = toml::Value::from(args.log.as_deref().unwrap_or(config::DEFAULT_LOG));
     text += &format!("\n[[log]]\nname = {log}\n");
     if let Some(retain) = &args.retain {
         text += &format!("retain = {}\n", toml_value(retain));

@@ -1,15 +1,13 @@
 //! Runs the simulator. `tools/sim` builds and starts this.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, BufWriter, Write};
 use std::ops::{ControlFlow, Range};
-use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::thread;
 use std::time::Instant;
-use std::{fs, thread};
 
 use clap::{ArgGroup, Parser, value_parser};
-use ht_paxos::sim::history::History;
 use ht_paxos::sim::{self, Census, Narrator};
 
 /// Runs a simulated cluster under faults drawn from a seed, and checks its promises.
@@ -22,12 +20,6 @@ struct Arguments {
     /// Run one seed, and end with the hash of its trace
     #[arg(long, group = "what", value_name = "N")]
     seed: Option<u64>,
-    /// Check one log's history from elsewhere, as JSON; `-` is stdin
-    #[arg(long, group = "what", value_name = "FILE")]
-    check: Option<PathBuf>,
-    /// With --check: the log came to rest at this tail, so every durable append must be in it
-    #[arg(long, requires = "check", value_name = "POSITION")]
-    tail: Option<u64>,
     /// Count messages under the paper's workload for these numbers of disseminators, as JSON lines
     #[arg(long, group = "what", value_name = "M,...", value_delimiter = ',', value_parser = value_parser!(u16).range(1..=2000))]
     census: Vec<u16>,
@@ -63,12 +55,9 @@ fn parse_range(text: &str) -> Result<Range<u64>, String> {
 
 fn main() -> ExitCode {
     let arguments = Arguments::parse();
-    let passed = match (&arguments.seeds, arguments.seed, &arguments.check) {
-        (Some(seeds), ..) => run_range(seeds.clone(), &arguments),
-        (_, Some(seed), _) => run_one(seed, &arguments),
-        (.., Some(path)) => check(path, arguments.tail)
-            .inspect_err(|error| eprintln!("{}: {error}", path.display()))
-            .is_ok(),
+    let passed = match (&arguments.seeds, arguments.seed) {
+        (Some(seeds), _) => run_range(seeds.clone(), &arguments),
+        (_, Some(seed)) => run_one(seed, &arguments),
         _ => census(&arguments)
             .inspect_err(|error| eprintln!("{error}"))
             .is_ok(),
@@ -148,23 +137,5 @@ fn census(arguments: &Arguments) -> Result<(), Box<dyn std::error::Error>> {
         let census = Census::take(m, s, RECORD_BYTES, rounds, arguments.in_turn)?;
         println!("{}", serde_json::to_string(&census)?);
     }
-    Ok(())
-}
-
-fn check(path: &Path, tail: Option<u64>) -> Result<(), Box<dyn std::error::Error>> {
-    let mut text = Vec::new();
-    if path == Path::new("-") {
-        io::stdin().read_to_end(&mut text)?;
-    } else {
-        text = fs::read(path)?;
-    }
-    let history: History = serde_json::from_slice(&text)?;
-    history.check()?;
-    tail.map_or(Ok(()), |tail| history.check_settled(tail))?;
-    println!(
-        "{} operations and {} reads are consistent",
-        history.operations.len(),
-        history.reads.len()
-    );
     Ok(())
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum, value_parser};
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 
 /// A durable, totally ordered, replicated log
 #[derive(Parser)]
@@ -23,9 +23,15 @@ pub struct Cli {
     /// The cluster file [default: $HTP_CONFIG, or else that of `htp dev` in this folder]
     #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub config: Option<PathBuf>,
-    /// Log more to stderr: -v events, -vv details, -vvv everything
-    #[arg(short, long, global = true, action = ArgAction::Count, display_order = 101)]
-    pub verbose: u8,
+    /// Log events to stderr too, and not only warnings and errors
+    #[arg(
+        short,
+        long,
+        global = true,
+        overrides_with = "verbose",
+        display_order = 101
+    )]
+    pub verbose: bool,
     #[command(subcommand)]
     pub command: Command,
 }
@@ -166,7 +172,6 @@ pub struct ReadArgs {
 #[derive(Clone, Copy, ValueEnum)]
 pub enum Format {
     /// Its bytes as they are, and a newline
-    #[value(alias = "raw", alias = "text")]
     Lines,
     /// A JSON object on a line: position, base64, and text if it is UTF-8
     Json,

@@ -65,17 +65,10 @@ fn run(cli: Cli) -> Result<()> {
     }
 }
 
-/// Shows warnings and errors, and one more level for each `-v`.
-fn start_tracing(verbose: u8) {
-    let level = match verbose {
-        0 => Level::WARN,
-        1 => Level::INFO,
-        2 => Level::DEBUG,
-        _ => Level::TRACE,
-    };
+fn start_tracing(verbose: bool) {
     tracing_subscriber::fmt()
-        .with_max_level(level)
-        .with_target(verbose > 1)
+        .with_max_level(if verbose { Level::INFO } else { Level::WARN })
+        .with_target(false)
         .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
         .with_writer(io::stderr)
         .log_internal_errors(false)
