@@ -7,11 +7,13 @@ use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use memmap2::{Advice, MmapMut};
 
 use crate::trial::{Load, Meter, Sample};
 
 const FILE_BYTES: usize = 64 << 20;
-const ALIGNMENT: usize = 4096;
+/// Writes come from a huge page, as a node's do: the disk is much faster with few pieces of memory.
+const HUGE_PAGE_BYTES: usize = 2 << 20;
 
 /// How a write is made durable.
 #[derive(Clone, Copy)]
@@ -60,12 +62,12 @@ fn prepare(flush: Flush, load: Load, path: &Path) -> Result<File> {
 }
 
 fn write(flush: Flush, load: Load, file: &File) -> Result<Sample> {
-    let buffer = Load {
-        size: load.size + ALIGNMENT,
-        ..load
-    }
-    .payload();
-    let block = &buffer[buffer.as_ptr().align_offset(ALIGNMENT)..][..load.size];
+    let mut memory = MmapMut::map_anon(2 * HUGE_PAGE_BYTES)?;
+    // A kernel without huge pages refuses, and has none for a node either.
+    let _ = memory.advise(Advice::HugePage);
+    let start = memory.as_ptr().align_offset(HUGE_PAGE_BYTES);
+    let block = &mut memory[start..][..load.size];
+    block.copy_from_slice(&load.payload());
     let mut meter = Meter::start(load)?;
     let mut offset = 0;
     while !meter.is_done(Instant::now())? {
