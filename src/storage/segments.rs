@@ -13,8 +13,8 @@ use crate::wire::BatchId;
 
 /// A frame is three parts, and a write takes 1,024.
 const FRAMES_PER_WRITE: usize = 340;
-/// A write below this size is waiting for the disk's latency, not its bandwidth.
-const SMALL_WRITE_BYTES: u32 = 32 << 10;
+/// Writes below this size wait for the disk's latency, not its bandwidth.
+const SMALL_WRITE_BYTES: u32 = 16 << 10;
 
 /// What a batch holds that a nearly full disk must still take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,6 +47,8 @@ pub struct Segments {
     pub unflushed_bytes: usize,
     /// Up to here the blocks have been written, with frames or with zeros.
     written: Place,
+    /// A moving average of the writes' sizes.
+    typical_write_bytes: u32,
     queue: VecDeque<Queued>,
     /// The end and the size of the write under way.
     writing: Option<(Place, usize)>,
@@ -65,6 +67,7 @@ impl Segments {
             recycled: 0,
             unflushed_bytes: 0,
             written: head,
+            typical_write_bytes: 0,
             queue: VecDeque::new(),
             writing: None,
             headers: BytesMut::new(),
@@ -168,8 +171,11 @@ impl Segments {
         self.writing = Some((end, (end.offset - start.offset) as usize));
     }
 
+    /// Zeros pay only if many small writes follow. Among large ones they would be written for nothing.
     fn zero_ahead(&mut self, start: Place, end: Place) {
-        let small = end.offset - start.offset < SMALL_WRITE_BYTES;
+        let bytes = end.offset - start.offset;
+        self.typical_write_bytes = self.typical_write_bytes / 8 * 7 + bytes / 8;
+        let small = bytes.max(self.typical_write_bytes) < SMALL_WRITE_BYTES;
         if small && end > self.written && end.generation != self.recycled {
             let left = self.geometry.segment_bytes - u64::from(end.offset);
             let padding = zeros(self.geometry.zero_ahead_bytes.min(left) as usize);
