@@ -55,6 +55,8 @@ pub struct Scrub {
     base: u64,
     pub ordinal: Ordinal,
     budget_bytes: u64,
+    /// A trim has passed it in this pass.
+    overtaken: bool,
     /// When this pass began, or will. None for the pass that a restart has cut in two.
     begun: Option<Time>,
 }
@@ -74,6 +76,7 @@ impl Repair {
                 base: 0,
                 ordinal: saved.scrubbed,
                 budget_bytes: 0,
+                overtaken: false,
                 begun: None,
             },
         }
@@ -260,8 +263,10 @@ impl Replica {
             if scrub.budget_bytes == 0 {
                 return false;
             }
-            // The log turns over faster than it is checked, so only what is about to go would be.
-            if (1..self.trim.keep.ordinal).contains(&scrub.ordinal) {
+            // Twice in a pass, and the log turns over faster than it is checked. To go on would
+            // only read what is about to go.
+            let overtaken = (1..self.trim.keep.ordinal).contains(&scrub.ordinal);
+            if overtaken && std::mem::replace(&mut scrub.overtaken, true) {
                 self.end_scrub_pass(now);
                 return false;
             }
@@ -305,6 +310,7 @@ impl Replica {
             base: 0,
             ordinal: 0,
             budget_bytes: 0,
+            overtaken: false,
             begun,
         };
         self.store.drop_cached_entries();

@@ -96,21 +96,24 @@ fn damage_costs_only_the_frame_that_it_hits() {
 }
 
 #[test]
-fn a_scrub_that_a_trim_overtakes_rests_and_then_checks_what_is_kept() {
-    let mut cluster = together();
-    cluster.limits.scrub_rate = 80 << 10;
-    let mut world = settled(cluster);
-    let writer = world.writer(LOG, Via::Only(A));
-    world.fill(writer, 200, 7000);
-    world.pass(6 * SECOND);
-    world.call(writer, Ask::Trim(180));
-    world.harm(C, Some(LOG), FileId::Segment(12), Harm::Scramble);
-    world.pass(4 * SECOND);
-    assert_eq!(world.count(C, Counter::Damage), 0);
-    assert_eq!(
-        world.run_until(80 * SECOND, |world| world.count(C, Counter::Repairs) == 1),
-        Ok(true)
-    );
+fn a_scrub_goes_on_behind_one_trim_but_rests_when_trims_outrun_it() {
+    for (trims, found_at_once) in [(&[195][..], 1), (&[100, 195], 0)] {
+        let mut cluster = together();
+        cluster.limits.scrub_rate = 80 << 10;
+        let mut world = settled(cluster);
+        let writer = world.writer(LOG, Via::Only(A));
+        world.fill(writer, 200, 7000);
+        world.pass(6 * SECOND);
+        world.harm(C, Some(LOG), FileId::Segment(12), Harm::Scramble);
+        for before in trims {
+            world.call(writer, Ask::Trim(*before));
+            world.pass(SECOND);
+        }
+        world.pass(3 * SECOND);
+        assert_eq!(world.count(C, Counter::Damage), found_at_once);
+        let repaired = |world: &World| world.count(C, Counter::Repairs) == 1;
+        assert_eq!(world.run_until(80 * SECOND, repaired), Ok(true));
+    }
 }
 
 #[test]
