@@ -210,10 +210,10 @@ impl<M: StateMachine> Replicated<M> {
         inbox.jobs.push_back(Job { place, task });
         let is_only = inbox.jobs.len() == 1;
         drop(inbox);
-        self.0.log.hurry(urgency);
         if let (true, Some(applier)) = (is_only, &self.0.applier) {
             applier.thread().unpark();
         }
+        self.0.log.hurry(urgency);
     }
 }
 
