@@ -1,7 +1,7 @@
 //! Buffers for the data path, carved from chunks that are used again once nothing points into them.
 //!
 //! Large chunks lie on huge pages. A direct write then pins one page and hands the disk one piece of
-//! memory, where it would have hundreds.
+//! memory, where it would have hundreds. The first chunk does not, so a quiet log takes little memory.
 
 use std::collections::VecDeque;
 
@@ -16,6 +16,8 @@ pub struct Arena {
     /// What is allocated beyond a chunk, so that it can start on a huge page. It is never touched.
     slack_bytes: usize,
     max_chunks: usize,
+    /// How many chunks have been begun.
+    begun: u64,
     current: BytesMut,
     /// The leftovers of earlier chunks, oldest first. Each can reclaim its whole chunk.
     used: VecDeque<BytesMut>,
@@ -29,6 +31,7 @@ impl Arena {
             chunk_bytes,
             slack_bytes: if huge { HUGE_PAGE_BYTES } else { 0 },
             max_chunks,
+            begun: 0,
             current: BytesMut::new(),
             used: VecDeque::new(),
         }
@@ -60,8 +63,13 @@ impl Arena {
     }
 
     fn next_chunk(&mut self) {
+        self.begun += 1;
+        match self.begun {
+            1 => return self.current = BytesMut::with_capacity(self.chunk_bytes),
+            2 => {}
+            _ => self.used.push_back(std::mem::take(&mut self.current)),
+        }
         let whole = self.chunk_bytes + self.slack_bytes;
-        self.used.push_back(std::mem::take(&mut self.current));
         // The chunk that was freed last is the likeliest to be in the CPU's cache.
         let free = self
             .used
@@ -89,9 +97,10 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_large_chunk_starts_on_a_huge_page_and_is_used_again_only_once_it_is_free() {
+    fn a_later_chunk_starts_on_a_huge_page_and_is_used_again_only_once_it_is_free() {
         let mut arena = Arena::new(HUGE_PAGE_BYTES, 4);
         let mut half = || arena.take(HUGE_PAGE_BYTES / 2);
+        drop((half(), half()));
         let (first, second, third) = (half(), half(), half());
         let starts = [&first, &second, &third].map(|buffer| buffer.as_ptr().addr());
         assert_eq!(
