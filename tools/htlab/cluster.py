@@ -21,6 +21,7 @@ from .lab import Lab
 from .system import Arg, LabError, wait_until
 
 CHECKOUT = Path(__file__).resolve().parents[2]
+TARGET = Path(os.environ.get("CARGO_TARGET_DIR", CHECKOUT / "target"))
 ADMIN_PORT = 7400
 MULTICAST = {"data": "239.77.1.1:7500", "votes": "239.77.2.1:7600", "decisions": "239.77.2.2:7601"}
 
@@ -32,8 +33,7 @@ def binary(name: str) -> Path:
     if directory := os.environ.get("HTP_BIN_DIR"):
         places = [Path(directory)]
     else:
-        target = Path(os.environ.get("CARGO_TARGET_DIR", CHECKOUT / "target"))
-        places = [target / "release", target / "debug"]
+        places = [TARGET / "release", TARGET / "debug"]
     if not (built := [place / name for place in places if (place / name).is_file()]):
         searched = " or ".join(map(str, places))
         raise LabError(f"{name} is not in {searched}; run `cargo build` or set HTP_BIN_DIR")
