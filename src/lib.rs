@@ -56,6 +56,8 @@
 //! | `node` (default) | `Node`, for Linux 6.0 and later |
 //! | `cli` (default) | the programs `htp` and `htp-bench` |
 
+#[cfg(feature = "node")]
+mod arena;
 mod client;
 pub mod config;
 #[cfg(feature = "node")]

@@ -5,7 +5,6 @@
 //! [`Disk`](crate::storage::Disk) and, over queues, to the other. The runtime and the simulator
 //! drive the same code.
 
-mod arena;
 mod cluster;
 mod delivery;
 mod dissemination;
@@ -17,7 +16,6 @@ mod replica;
 mod status;
 mod time;
 
-pub use arena::Arena;
 pub use cluster::{Cluster, Limits, LogSpec, Member, Setup};
 pub use ordering::Ordering;
 pub use outbox::{Dest, Transmit};

@@ -7,7 +7,7 @@ use std::ops::Range;
 use bytes::{Bytes, BytesMut};
 use serde::Serialize;
 
-use super::arena::Arena;
+use crate::arena::Arena;
 use crate::counters::{Counter, Counters};
 use crate::wire::datagram::{FRAGMENT_HEADER_BYTES, Fragment, HEADER_BYTES, Sender};
 use crate::wire::{self, NodeId};

@@ -11,9 +11,10 @@ use bytes::{Bytes, BytesMut};
 
 use super::after;
 use super::pacing::Pacing;
+use crate::arena::Arena;
 use crate::counters::{Counter, Counters};
 use crate::protocol::outbox::Outbox;
-use crate::protocol::{Arena, ConnId, Dest, Limits, Setup, Time};
+use crate::protocol::{ConnId, Dest, Limits, Setup, Time};
 use crate::wire::datagram::Fragment;
 use crate::wire::message::{Ack, Data, Point};
 use crate::wire::request::Request;

@@ -67,7 +67,7 @@ fn lendable(part: &[u8], offset: usize) -> Range<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::protocol::Arena;
+    use crate::arena::Arena;
     use crate::storage::{FRAME_HEADER_BYTES, frame_bytes};
 
     #[test]
