@@ -75,7 +75,13 @@ impl Replica {
 
     fn read(&mut self, now: Time, conn: ConnId, from: Position) -> Result<ReadEnd, Wait> {
         if from < self.first_kept() {
-            return Ok(ReadEnd::Trimmed(self.first_kept()));
+            // A node that has rejoined at a base knows that a trim has passed it, but not how far.
+            let first = self.delivery.log.first;
+            return if first == self.first_kept() {
+                Ok(ReadEnd::Trimmed(first))
+            } else {
+                Err(Wait::Soon)
+            };
         }
         if from >= self.delivery.log.tail {
             let lost =

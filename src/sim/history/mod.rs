@@ -25,9 +25,6 @@ pub struct History {
     pub session_limit: usize,
     /// Whether the log trims itself.
     pub retain: bool,
-    /// Whether a node may have rejoined at a peer's base. Until it has caught up, such a node tells
-    /// readers of a first position that lies between two trim points.
-    pub rejoined: bool,
     /// The requests. Those of one session stand in the order of their calls.
     pub operations: Vec<Operation>,
     /// The reads.

@@ -21,7 +21,7 @@ pub(super) fn check(history: &History, sequence: &Sequence) -> Result<(), Violat
                 let whole = !sequence.inner.contains(&tail);
                 ensure!(whole, "atomic appends", "{operation:?} saw part of one");
             }
-            Reply::Trimmed(first) => check_trim_point(history, first, operation.completed, true)?,
+            Reply::Trimmed(first) => check_trim_point(history, first, operation.completed)?,
             Reply::Epoch(epoch) => {
                 let other = epochs.insert(epoch, operation);
                 ensure!(
@@ -40,7 +40,7 @@ pub(super) fn check(history: &History, sequence: &Sequence) -> Result<(), Violat
             .into_iter()
             .chain(read.trimmed)
         {
-            check_trim_point(history, first, at, !history.rejoined)?;
+            check_trim_point(history, first, at)?;
         }
     }
     check_conditions(history, sequence)
@@ -62,14 +62,9 @@ fn fits(operation: &Operation, place: Option<u64>) -> bool {
 }
 
 /// A log starts only where somebody asked it to.
-fn check_trim_point(
-    history: &History,
-    first: u64,
-    at: Moment,
-    exact: bool,
-) -> Result<(), Violation> {
+fn check_trim_point(history: &History, first: u64, at: Moment) -> Result<(), Violation> {
     let asked = |operation: &Operation| {
-        matches!(operation.call, Call::Trim(before) if before == first || (before > first && !exact))
+        matches!(operation.call, Call::Trim(before) if before == first)
             && matches!(operation.reply, Reply::Unknown | Reply::Trimmed(_))
             && operation.invoked <= at
     };

@@ -27,7 +27,7 @@ fn history(operations: &[(u64, Call, std::ops::Range<Moment>, Reply)], log: &[Di
     History {
         session_limit: 8,
         retain: false,
-        rejoined: false,
+
         operations: operations.collect(),
         reads,
     }

@@ -155,9 +155,6 @@ impl World {
 
     pub(super) fn watch_message(&mut self, from: NodeId, log: Option<LogId>, message: &Message) {
         self.watch.cue(Cue::of_message(message), from);
-        if let (Message::Data(Data::Gone { .. }), Some(log)) = (message, log) {
-            self.histories[log.index()].rejoined = true;
-        }
         // Nobody may listen to an impostor, and the other checks show it if someone does.
         if !self.nodes[from.index()].impostor {
             let result = match (message, log) {
