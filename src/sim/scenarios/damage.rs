@@ -23,6 +23,9 @@ fn a_node_that_slept_through_a_trim_installs_a_peers_base() {
     world.until(|world| disk_bytes(world, A) <= 4 * SEGMENT);
     world.pass(SECOND);
     world.start(C);
+    // The base lies below the trim point, and the checker fails a reader that starts there.
+    let early = world.reader(LOG, Via::Only(C), None);
+    world.until(|world| world.reader_position(early) >= Some(100));
     world.assert_copies(&[C], 90, 100);
     assert_eq!(world.count(C, Counter::BasesInstalled), 1);
 }
