@@ -16,6 +16,7 @@ mod text;
 
 use std::net::SocketAddrV4;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 pub use address::Address;
 pub use error::ConfigError;
@@ -236,6 +237,8 @@ pub struct Tuning {
     pub max_connections: usize,
     /// The kernel buffer to ask for on each UDP socket, in bytes.
     pub socket_buffer: u64,
+    /// How long a busy core looks for more work before it sleeps, from the key `linger_micros`.
+    pub linger: Duration,
     /// Whether an idle core spins instead of sleeping.
     pub busy_poll: bool,
     /// Whether a kernel thread polls each ring for submissions.
@@ -254,6 +257,7 @@ impl Default for Tuning {
             scrub_rate: 8 * size::MIB,
             max_connections: 4096,
             socket_buffer: 4 * size::MIB,
+            linger: Duration::from_micros(200),
             busy_poll: false,
             sqpoll: false,
             zero_copy: false,

@@ -46,6 +46,7 @@ logs = ["audit"]
 
 [tuning]
 mtu = 9000
+linger_micros = 50
 segment_size = "32MiB"
 "#;
 
@@ -68,6 +69,7 @@ fn every_key_is_read_and_names_are_sorted() {
     );
     let tuning = Tuning {
         mtu: 9000,
+        linger: std::time::Duration::from_micros(50),
         segment_size: 32 << 20,
         ..Tuning::default()
     };

@@ -107,6 +107,11 @@ impl<T: Copy> Ring<T> {
         tolerate(result)
     }
 
+    /// Whether [`Ring::pop`] has something.
+    pub fn has_completions(&self) -> bool {
+        !self.done.is_empty()
+    }
+
     /// The next completion that [`Ring::enter`] has found.
     pub fn pop(&mut self) -> Option<(T, Done)> {
         self.done.pop_front()

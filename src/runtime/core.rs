@@ -12,6 +12,7 @@ use super::NodeError;
 use super::clients::{Clients, Entrance};
 use super::disk::{Helpers, RingDisk};
 use super::lan::{Addresses, Lan, Sockets};
+use super::linger::Linger;
 use super::shared::Shared;
 use super::station::{Machine, Station};
 use super::stats::{Board, ClientStats};
@@ -58,6 +59,7 @@ pub struct Core {
     signal: Arc<Signal>,
     shared: Arc<Shared>,
     busy_poll: bool,
+    linger: Linger,
     last_chores: Time,
     /// Dropped last, so the sockets close even while it waits for a hung flush.
     ring: Ring,
@@ -106,6 +108,7 @@ impl Core {
             signal,
             shared,
             busy_poll,
+            linger: Linger::new(parts.tuning.linger),
             last_chores: now,
             ring,
         };
@@ -127,6 +130,9 @@ impl Core {
                 self.chores(now);
             }
             self.submit(now);
+            if !more && !self.busy_poll && self.linger()? {
+                continue;
+            }
             let sleep = !more && !self.busy_poll && self.signal.fall_asleep();
             let timeout = if sleep {
                 self.deadline() - self.shared.now()
@@ -141,10 +147,33 @@ impl Core {
         }
     }
 
+    /// Submits, and looks for work for a moment if the core is busy. Tells whether some came.
+    fn linger(&mut self) -> Result<bool, NodeError> {
+        let Some(until) = self.linger.until(self.shared.now()) else {
+            return Ok(false);
+        };
+        loop {
+            self.ring
+                .enter(Duration::ZERO)
+                .map_err(NodeError::no_ring)?;
+            let found = self.ring.has_completions() || self.signal.take();
+            if !found {
+                std::thread::yield_now();
+            }
+            let now = self.shared.now();
+            if found || now >= until {
+                self.linger.note_end(until, now);
+                return Ok(found);
+            }
+        }
+    }
+
     fn complete(&mut self, now: Time) -> Result<(), NodeError> {
         while let Some((Token { unit, what }, done)) = self.ring.pop() {
-            if let Done::Unsupported(error) = done {
-                return Err(NodeError::no_ring(error));
+            match done {
+                Done::Unsupported(error) => return Err(NodeError::no_ring(error)),
+                Done::Written(..) => self.linger.note_write(now),
+                _ => {}
             }
             let port = &mut Port {
                 ring: &mut self.ring,

@@ -8,6 +8,7 @@ mod disk;
 mod error;
 mod identity;
 mod lan;
+mod linger;
 mod node;
 mod plan;
 mod resolver;

@@ -6,6 +6,7 @@ mod ports;
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::time::Duration;
 
 use toml::Spanned;
 
@@ -205,6 +206,7 @@ fn tuning(source: Source, table: &file::Tuning) -> Result<Tuning> {
         "`socket_buffer` must be from 64KiB to 1GiB",
     )?;
     let max_connections = source.number("max_connections", &table.max_connections, 1..=1 << 20)?;
+    let linger = source.number("linger_micros", &table.linger_micros, 0..=1000)?;
     Ok(Tuning {
         mtu: source
             .number("mtu", &table.mtu, 576..=65535)?
@@ -215,6 +217,7 @@ fn tuning(source: Source, table: &file::Tuning) -> Result<Tuning> {
         scrub_rate: table.scrub_rate.map_or(default.scrub_rate, |rate| rate.0),
         max_connections: max_connections.unwrap_or(default.max_connections),
         socket_buffer: socket_buffer.unwrap_or(default.socket_buffer),
+        linger: linger.map_or(default.linger, Duration::from_micros),
         busy_poll: table.busy_poll.unwrap_or(default.busy_poll),
         sqpoll: table.sqpoll.unwrap_or(default.sqpoll),
         zero_copy: table.zero_copy.unwrap_or(default.zero_copy),
