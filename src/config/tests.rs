@@ -291,7 +291,7 @@ fn a_mistake_is_reported_with_its_line_and_cause() {
         ("[\"audit\"]", "[\"audits\"]", 39, "its logs are audit, wal"),
         ("9000", "\"9000\"", 42, "expected a whole number"),
         ("9000", "90000", 42, "from 576 to 65535"),
-        ("32MiB", "1MiB", 43, "from 16MiB to 1GiB"),
+        ("32MiB", "1MiB", 44, "from 16MiB to 1GiB"),
     ];
     for (from, to, line, cause) in cases {
         let error = edited(from, to).expect_err(to);

@@ -149,23 +149,25 @@ impl Core {
 
     /// Submits, and looks for work for a moment if the core is busy. Tells whether some came.
     fn linger(&mut self) -> Result<bool, NodeError> {
-        let Some(until) = self.linger.until(self.shared.now()) else {
+        if !self.linger.is_wanted(self.shared.now()) {
             return Ok(false);
-        };
-        loop {
-            self.ring
-                .enter(Duration::ZERO)
-                .map_err(NodeError::no_ring)?;
-            let found = self.ring.has_completions() || self.signal.take();
-            if !found {
-                std::thread::yield_now();
-            }
-            let now = self.shared.now();
-            if found || now >= until {
-                self.linger.note_end(until, now);
-                return Ok(found);
-            }
         }
+        let mut found = self.look()?;
+        let mut now = self.shared.now();
+        let until = self.linger.end(now).min(self.deadline().max(now));
+        while !found && now < until {
+            std::thread::yield_now();
+            (found, now) = (self.look()?, self.shared.now());
+        }
+        self.linger.note_end(until, now);
+        Ok(found)
+    }
+
+    fn look(&mut self) -> Result<bool, NodeError> {
+        self.ring
+            .enter(Duration::ZERO)
+            .map_err(NodeError::no_ring)?;
+        Ok(self.ring.has_completions() || self.signal.take())
     }
 
     fn complete(&mut self, now: Time) -> Result<(), NodeError> {

@@ -35,10 +35,13 @@ impl Linger {
         self.busy_until = now + BUSY;
     }
 
-    /// Until when to look for work, if at all.
-    pub fn until(&self, now: Time) -> Option<Time> {
-        let wanted = !self.span.is_zero() && (self.rest_until..self.busy_until).contains(&now);
-        wanted.then(|| now + self.span)
+    pub fn is_wanted(&self, now: Time) -> bool {
+        !self.span.is_zero() && (self.rest_until..self.busy_until).contains(&now)
+    }
+
+    /// Until when to look for work, from now on.
+    pub fn end(&self, now: Time) -> Time {
+        now + self.span
     }
 
     /// The looking that was to end at `until` has ended.
@@ -61,16 +64,16 @@ mod tests {
     #[test]
     fn a_core_lingers_only_after_a_write_and_not_on_a_crowded_cpu() {
         let mut linger = Linger::new(Duration::from_micros(200));
-        assert_eq!(linger.until(at(0)), None);
+        assert!(!linger.is_wanted(at(0)));
         linger.note_write(at(0));
         linger.note_end(at(200), at(50));
-        assert_eq!(linger.until(at(1000)), Some(at(1200)));
-        assert_eq!(linger.until(at(2000)), None);
+        assert!(linger.is_wanted(at(1000)));
+        assert!(!linger.is_wanted(at(2000)));
 
         linger.note_end(at(1200), at(4200));
         for (micros, lingers) in [(100_000, false), (200_000, true)] {
             linger.note_write(at(micros));
-            assert_eq!(linger.until(at(micros)).is_some(), lingers);
+            assert_eq!(linger.is_wanted(at(micros)), lingers);
         }
     }
 
@@ -78,6 +81,6 @@ mod tests {
     fn a_span_of_zero_turns_it_off() {
         let mut linger = Linger::new(Duration::ZERO);
         linger.note_write(at(0));
-        assert_eq!(linger.until(at(0)), None);
+        assert!(!linger.is_wanted(at(0)));
     }
 }
