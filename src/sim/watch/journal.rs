@@ -110,7 +110,11 @@ impl Journals {
         for group in std::mem::take(&mut ledger.unflushed) {
             if group.is_flushed() {
                 has_snapshot |= group.is_snapshot();
-                ledger.enter(group, paxos)?;
+                // A process that ends between the two copies of a page has told nobody of it. The next
+                // start may find that copy unreadable, and rightly take the write for a torn one. If it
+                // does read it, the records enter here with its snapshot.
+                let is_binding = !restarted || group.is_flushed_twice();
+                ledger.enter(group, is_binding, paxos)?;
             } else if !restarted {
                 ledger.unflushed.push(group);
             }
@@ -320,6 +324,13 @@ impl Group {
         self.pages.first().is_some_and(|(offset, _)| *offset == 0)
     }
 
+    fn is_flushed_twice(&self) -> bool {
+        let file = self.file.borrow();
+        self.pages.iter().all(|(offset, page)| {
+            file.has_flushed(*offset, page) && file.has_flushed(offset + PAGE_BYTES, page)
+        })
+    }
+
     fn is_flushed(&self) -> bool {
         let file = self.file.borrow();
         self.pages.iter().all(|(offset, page)| {
@@ -329,7 +340,7 @@ impl Group {
 }
 
 impl Ledger {
-    fn enter(&mut self, group: Group, paxos: &Paxos) -> Result<(), Violation> {
+    fn enter(&mut self, group: Group, is_binding: bool, paxos: &Paxos) -> Result<(), Violation> {
         let is_snapshot = group.is_snapshot();
         let records: Vec<_> = group
             .pages
@@ -370,7 +381,8 @@ impl Ledger {
                             "{ballot:?} is accepted in {:?}",
                             self.life.0
                         );
-                        self.accepted.insert((instance, ballot));
+                        self.accepted
+                            .extend(is_binding.then_some((instance, ballot)));
                     }
                     if self
                         .slots

@@ -194,6 +194,23 @@ fn the_loss_of_an_answered_group_is_not_taken_for_a_torn_write() {
 }
 
 #[test]
+fn no_read_error_makes_an_answered_group_pass_for_a_torn_write() {
+    let run = Run::three_groups();
+    for unreadable in 0..1_usize << 6 {
+        let drive = run.drive.flushed.power_on();
+        let file = drive.directory.borrow().files[&FileId::Journal(1)].clone();
+        file.borrow_mut().bad_blocks = (0..6).filter(|page| unreadable >> page & 1 == 1).collect();
+        let has_lost_a_pair = (0..3).any(|pair| unreadable >> (2 * pair) & 3 == 3);
+        let expected = (!has_lost_a_pair).then_some(&run.history);
+        assert_eq!(
+            open(&drive).1.records.as_ref(),
+            expected,
+            "{unreadable:06b}"
+        );
+    }
+}
+
+#[test]
 fn another_disks_journal_does_not_count() {
     let (drive, other) = (
         Run::three_groups().drive,
