@@ -46,7 +46,6 @@
 //! | append, fence and trim | [`Log`], [`Writer`] |
 //! | follow a log | [`Reader`] |
 //! | know whether a failed append was written | [`Error::outcome_unknown`] |
-//! | add and remove nodes, and create, move and delete logs | [`admin::Admin`] |
 //! | keep a state machine in step with a log | [`Replicated`] |
 //!
 //! # Features
@@ -66,7 +65,6 @@ mod counters;
 mod error;
 #[cfg(feature = "node")]
 mod io;
-mod membership;
 #[cfg(feature = "node")]
 mod protocol;
 #[cfg(feature = "node")]
@@ -78,7 +76,6 @@ pub mod sim;
 mod storage;
 mod wire;
 
-pub use client::admin;
 #[doc(hidden)]
 pub use client::wait;
 pub use client::{

@@ -86,11 +86,15 @@ fn a_directory_is_never_overwritten_or_used_for_another_purpose() {
         text.replace("cluster = \"", "cluster = \"other-")
     });
     assert_refused(&cluster, "serve --node a --config other.toml", "cluster");
-    cluster.copy_file("size.toml", |text| text.replace("16MiB", "32MiB"));
+    cluster.copy_file("names.toml", |text| {
+        text.replace("name = \"b\"", "name = \"x\"")
+    });
+    assert_refused(&cluster, "serve --node a --config names.toml", "member x");
+    cluster.copy_file("roles.toml", |text| text.replacen(", \"sequencer\"", "", 1));
     assert_refused(
         &cluster,
-        "serve --node a --config size.toml",
-        "segment_size",
+        "serve --node a --config roles.toml",
+        "member a as",
     );
 
     cluster.serve_all();

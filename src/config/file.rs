@@ -52,7 +52,6 @@ pub(super) struct Log {
     pub name: Text,
     pub retain: Option<Spanned<Size>>,
     pub multicast: Option<Text>,
-    pub replicas: Option<Spanned<Vec<Text>>>,
 }
 
 #[derive(Deserialize)]

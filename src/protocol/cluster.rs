@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::membership::{LogSpec, Membership};
+use super::Membership;
 use crate::storage::{Geometry, Owner};
 use crate::wire::datagram::{Sender, Speaker, Stage};
-use crate::wire::{DiskId, Format, LogId, NodeId, StartId, checksum};
+use crate::wire::{self, DiskId, Format, LogId, NodeId, StartId, checksum};
 
 /// The bound of every queue and table. The simulator shrinks them until they overflow.
 #[derive(Clone, Debug)]
@@ -93,15 +93,13 @@ impl Default for Limits {
     }
 }
 
-/// What a node is started with. Its present membership is in its [`Ordering`](super::Ordering) core.
+/// The cluster, as every node must see it.
 #[derive(Clone, Debug)]
 pub struct Cluster {
     /// Its name.
     pub name: String,
-    /// The membership that the node's directory was made for. That of a node which joins has no members.
-    pub first: Arc<Membership>,
-    /// The first membership of the cluster file as it is now. Its ids mean nothing.
-    pub file: Arc<Membership>,
+    /// Its nodes and logs.
+    pub membership: Membership,
     /// Whether it has multicast groups.
     pub multicast: bool,
     /// Its limits.
@@ -113,41 +111,34 @@ impl Cluster {
     pub fn id(&self) -> u32 {
         checksum(&[self.name.as_bytes()])
     }
-}
 
-/// What a replica knows of the membership. It holds no part that other logs' changes would outdate.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Placement {
-    /// The log.
-    pub spec: LogSpec,
-    /// The nodes that keep a copy of it, sorted.
-    pub holders: Vec<NodeId>,
-    /// See [`Membership::layout`].
-    pub layout: u32,
-}
-
-impl Placement {
-    /// That of a log which the membership has.
-    pub fn of(membership: &Membership, log: LogId) -> Self {
-        Self {
-            spec: membership.logs()[&log].clone(),
-            holders: membership.holders(log),
-            layout: membership.layout(),
+    /// A hash of all that gives ids, quorums and the numbers of bases their meaning.
+    pub fn layout(&self) -> u32 {
+        let mut bytes = bytes::BytesMut::new();
+        wire::put(
+            &mut bytes,
+            &(self.limits.geometry.segment_bytes, self.members().len()),
+        );
+        for member in self.members() {
+            wire::put(
+                &mut bytes,
+                &(&member.name, member.disseminator, member.sequencer),
+            );
         }
+        for log in self.logs() {
+            wire::put(&mut bytes, &log.name);
+        }
+        checksum(&[&bytes])
     }
 }
 
-/// A replica that a node is to run.
-#[derive(Clone, Debug)]
-pub struct Assignment {
-    /// The node.
-    pub setup: Setup,
-    /// The log.
-    pub log: LogId,
-    /// Where the log is, for a start.
-    pub placement: Arc<Placement>,
-    /// Whether the node has lost its journal, so that the placement may be out of date.
-    pub is_in_doubt: bool,
+/// Most questions about a cluster are about its membership.
+impl std::ops::Deref for Cluster {
+    type Target = Membership;
+
+    fn deref(&self) -> &Membership {
+        &self.membership
+    }
 }
 
 /// A node's place in its cluster.
@@ -155,9 +146,7 @@ pub struct Assignment {
 pub struct Setup {
     /// The cluster.
     pub cluster: Arc<Cluster>,
-    /// This node's name.
-    pub name: String,
-    /// Its id. At a start that is its place in the first membership, or else [`NodeId::NONE`].
+    /// Which node this is.
     pub me: NodeId,
     /// Which life of its directory this is.
     pub disk: DiskId,
@@ -186,11 +175,10 @@ impl Setup {
         }
     }
 
-    pub(super) fn sender(&self, log: Option<LogId>, layout: u32, configuration: u32) -> Sender {
+    pub(super) fn sender(&self, log: Option<LogId>) -> Sender {
         Sender {
             cluster: self.cluster.id(),
-            layout,
-            configuration,
+            layout: self.cluster.layout(),
             node: self.me,
             speaker: self.speaker(self.format),
             stage: Stage::Able,

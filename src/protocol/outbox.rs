@@ -103,7 +103,7 @@ impl Outbox {
         Self {
             sender,
             datagram_bytes,
-            arena: new_arena(),
+            arena: Arena::new(64 << 10, 16),
             open: Vec::new(),
             spare: Vec::new(),
             ready: VecDeque::new(),
@@ -114,22 +114,6 @@ impl Outbox {
     /// Changes what the headers say of this node, from the next datagram on.
     pub fn speak_as(&mut self, speaker: Speaker, stage: Stage) {
         (self.sender.speaker, self.sender.stage) = (speaker, stage);
-    }
-
-    /// Changes the id and the configuration in the headers. What was sent so far keeps the old ones.
-    pub fn reconfigure(&mut self, node: NodeId, layout: u32, configuration: u32) {
-        self.seal_all();
-        self.sender = Sender {
-            node,
-            layout,
-            configuration,
-            ..self.sender
-        };
-    }
-
-    /// Frees the buffers, for a replica that is about to rest.
-    pub fn shed_memory(&mut self) {
-        (self.arena, self.spare) = (new_arena(), Vec::new());
     }
 
     /// How many bytes of messages fit a datagram.
@@ -217,23 +201,19 @@ impl Outbox {
     /// The next send. Gathered messages follow the batches that were sent before them.
     pub fn pop(&mut self, counters: &mut Counters) -> Option<Transmit> {
         if self.ready.is_empty() {
-            self.seal_all();
+            let mut open = std::mem::take(&mut self.open);
+            for (to, mut buffer) in open.drain(..) {
+                self.seal(to, &buffer);
+                buffer.clear();
+                self.spare.push(buffer);
+            }
+            self.open = open;
         }
         let transmit = self.ready.pop_front()?;
         counters.add(Counter::MessagesSent, std::mem::take(&mut self.messages));
         counters.add(Counter::DatagramsSent, transmit.count() as u64);
         counters.add(Counter::BytesSent, transmit.total_len() as u64);
         Some(transmit)
-    }
-
-    fn seal_all(&mut self) {
-        let mut open = std::mem::take(&mut self.open);
-        for (to, mut buffer) in open.drain(..) {
-            self.seal(to, &buffer);
-            buffer.clear();
-            self.spare.push(buffer);
-        }
-        self.open = open;
     }
 
     fn sender_to(&self, to: Dest) -> Sender {
@@ -258,10 +238,6 @@ impl Outbox {
             trailer,
         });
     }
-}
-
-fn new_arena() -> Arena {
-    Arena::new(64 << 10, 16)
 }
 
 #[cfg(test)]

@@ -14,45 +14,26 @@ use crate::ConfigError;
 #[error("{message}")]
 pub struct NodeError {
     message: String,
-    kind: Kind,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Kind {
-    Failed,
-    Config,
-    Removed,
+    config: bool,
 }
 
 impl NodeError {
     /// Whether the configuration is at fault, so that trying again cannot help.
     pub fn is_config(&self) -> bool {
-        self.kind == Kind::Config
-    }
-
-    /// Whether the node has stopped because the cluster has removed it.
-    pub fn is_removed(&self) -> bool {
-        self.kind == Kind::Removed
+        self.config
     }
 
     pub(super) fn failed(message: impl Display) -> Self {
         Self {
             message: message.to_string(),
-            kind: Kind::Failed,
+            config: false,
         }
     }
 
     pub(super) fn config(message: impl Display) -> Self {
         Self {
             message: message.to_string(),
-            kind: Kind::Config,
-        }
-    }
-
-    pub(super) fn removed(message: impl Display) -> Self {
-        Self {
-            message: message.to_string(),
-            kind: Kind::Removed,
+            config: true,
         }
     }
 

@@ -1,12 +1,13 @@
-//! From the cluster file to what one node runs: the protocol's view, and its threads.
+//! From the cluster file to what one node runs: the protocol's view, its files and its threads.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::NodeError;
 use super::identity::Identity;
+use super::{NodeError, directory};
 use crate::config::{Config, NodeConfig};
-use crate::protocol::{Cluster, Limits, Setup};
-use crate::wire::{NodeId, StartId};
+use crate::protocol::{Cluster, Limits, LogSpec, Member, Membership, Setup};
+use crate::wire::{LogId, NodeId, StartId};
 
 const IPV4_UDP_HEADER_BYTES: usize = 28;
 const IPV6_UDP_HEADER_BYTES: usize = 48;
@@ -15,25 +16,55 @@ const IPV6_UDP_HEADER_BYTES: usize = 48;
 pub struct Plan<'a> {
     pub config: &'a Config,
     pub node: &'a NodeConfig,
+    pub me: NodeId,
     /// Whether its datagrams need room for the longer header.
     pub ipv6: bool,
 }
 
 /// What one thread runs.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Thread {
+pub struct Duty {
     pub cpu: Option<usize>,
-    pub replicas: bool,
+    pub logs: Vec<LogId>,
     pub ordering: bool,
 }
 
 impl<'a> Plan<'a> {
     pub fn new(config: &'a Config, name: &str) -> Result<Self, NodeError> {
+        let node = config.node(name)?;
+        let me = NodeId(
+            config
+                .nodes()
+                .partition_point(|other| other.name < node.name) as u16,
+        );
         Ok(Self {
             config,
-            node: config.node(name)?,
+            node,
+            me,
             ipv6: false,
         })
+    }
+
+    /// The logs that the node holds.
+    pub fn logs(&self) -> Vec<LogId> {
+        self.logs_of(self.node)
+    }
+
+    pub fn log_name(&self, log: LogId) -> &'a str {
+        &self.config.logs()[log.index()].name
+    }
+
+    /// The directory of a log, or with `None` of the journal.
+    pub fn place(&self, log: Option<LogId>) -> PathBuf {
+        directory::place(&self.node.dir, log.map(|log| self.log_name(log)))
+    }
+
+    /// The journal's directory, and each log's.
+    pub fn places(&self) -> impl Iterator<Item = (Option<LogId>, PathBuf)> {
+        let logs = self.logs().into_iter().map(Some);
+        std::iter::once(None)
+            .chain(logs)
+            .map(|log| (log, self.place(log)))
     }
 
     /// How much of a packet of `mtu` bytes is not the datagram's.
@@ -45,7 +76,22 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// The directory's owner, which may be another node. The id of the start is still to be drawn.
+    /// The members and logs, as the cluster file has them.
+    pub fn membership(&self) -> Membership {
+        let members = self.config.nodes().iter().map(|node| Member {
+            name: node.name.clone(),
+            disseminator: node.is_disseminator(),
+            sequencer: node.is_sequencer(),
+            logs: self.logs_of(node),
+        });
+        let logs = self.config.logs().iter().map(|log| LogSpec {
+            name: log.name.clone(),
+            retain: log.retain,
+        });
+        Membership::first(members.collect(), logs.collect())
+    }
+
+    /// The id of the start is still to be drawn.
     pub fn setup(&self, identity: &Identity) -> Setup {
         let tuning = self.config.tuning();
         let mut limits = Limits {
@@ -54,52 +100,53 @@ impl<'a> Plan<'a> {
             ..Limits::default()
         };
         limits.geometry.segment_bytes = tuning.segment_size;
-        let file = self.config.membership();
-        let first = identity.first_membership(&file);
-        let me = first.node_named(&identity.node).unwrap_or(NodeId::NONE);
         let cluster = Cluster {
             name: self.config.cluster().into(),
-            first: Arc::new(first),
-            file: Arc::new(file),
+            membership: self.membership(),
             multicast: self.config.multicast().is_some(),
             limits,
         };
         Setup {
             cluster: Arc::new(cluster),
-            name: identity.node.clone(),
-            me,
+            me: self.me,
             disk: identity.disk,
             format: identity.format,
             start: StartId::default(),
         }
     }
 
-    /// The node's threads, those for replicas first. Each founding log can use a thread of its own, and
-    /// all other logs share the first. Work that was given no CPU joins the first that there is.
-    pub fn threads(&self, founding_logs: usize) -> Vec<Thread> {
+    /// The node's threads. Work that was given no CPU of its own joins the first that there is.
+    pub fn duties(&self) -> Vec<Duty> {
         let (cpus, ordering) = match &self.node.cores {
             Some(cores) => (&cores.disseminator[..], cores.ordering),
             None => (&[][..], None),
         };
-        let holds_logs = self.node.data.is_some();
-        let thread = |cpu| Thread {
+        let idle = |cpu| Duty {
             cpu,
-            replicas: holds_logs,
+            logs: Vec::new(),
             ordering: false,
         };
-        let used = cpus.iter().take(founding_logs.max(1));
-        let mut threads = Vec::from_iter(used.map(|cpu| thread(Some(*cpu))));
-        if ordering.is_some() || threads.is_empty() {
-            threads.push(Thread {
-                cpu: ordering,
-                replicas: holds_logs && threads.is_empty(),
+        let mut duties: Vec<_> = cpus.iter().map(|cpu| idle(Some(*cpu))).collect();
+        if ordering.is_some() || duties.is_empty() {
+            duties.push(Duty {
                 ordering: true,
+                ..idle(ordering)
             });
         } else {
-            threads[0].ordering = true;
+            duties[0].ordering = true;
         }
-        threads.retain(|thread| thread.replicas || thread.ordering);
-        threads
+        for (turn, log) in self.logs().into_iter().enumerate() {
+            duties[turn % cpus.len().max(1)].logs.push(log);
+        }
+        duties.retain(|duty| duty.ordering || !duty.logs.is_empty());
+        duties
+    }
+
+    fn logs_of(&self, node: &NodeConfig) -> Vec<LogId> {
+        let logs = (0..).map(LogId).zip(self.config.logs());
+        logs.filter(|(_, log)| node.holds(&log.name))
+            .map(|(id, _)| id)
+            .collect()
     }
 }
 
@@ -107,28 +154,42 @@ impl<'a> Plan<'a> {
 mod tests {
     use super::*;
 
-    /// Each thread's CPU, and whether it runs replicas and ordering.
-    fn threads(cores: &str, founding_logs: usize) -> Vec<(Option<usize>, bool, bool)> {
+    fn duties(cores: &str) -> Vec<(Option<usize>, Vec<u16>, bool)> {
         let nodes = crate::config::local_cluster(1, "x".as_ref()).unwrap();
-        let config = Config::parse(&format!("{nodes}{cores}\n"), "x".as_ref()).unwrap();
-        let threads = Plan::new(&config, "a").unwrap().threads(founding_logs);
-        Vec::from_iter(threads.iter().map(|it| (it.cpu, it.replicas, it.ordering)))
+        let logs = ["p", "q", "r"]
+            .map(|name| format!("[[log]]\nname = \"{name}\"\n"))
+            .concat();
+        let config = Config::parse(&format!("{nodes}{cores}\n{logs}"), "x".as_ref()).unwrap();
+        let duties = Plan::new(&config, "a").unwrap().duties().into_iter();
+        duties
+            .map(|it| {
+                (
+                    it.cpu,
+                    it.logs.iter().map(|log| log.0).collect(),
+                    it.ordering,
+                )
+            })
+            .collect()
     }
 
     #[test]
-    fn no_thread_is_without_work_and_ordering_runs_once() {
-        assert_eq!(threads("", 3), [(None, true, true)]);
+    fn logs_are_dealt_round_robin_and_ordering_runs_once() {
+        assert_eq!(duties(""), [(None, vec![0, 1, 2], true)]);
         assert_eq!(
-            threads("cores = { ordering = 4 }", 3),
-            [(Some(4), true, true)]
+            duties("cores = { ordering = 4 }"),
+            [(Some(4), vec![0, 1, 2], true)]
         );
         assert_eq!(
-            threads("cores = { disseminator = [2, 3] }", 3),
-            [(Some(2), true, true), (Some(3), true, false)]
+            duties("cores = { disseminator = [2, 3] }"),
+            [(Some(2), vec![0, 2], true), (Some(3), vec![1], false)]
         );
         assert_eq!(
-            threads("cores = { disseminator = [2, 3], ordering = 4 }", 1),
-            [(Some(2), true, false), (Some(4), false, true)]
+            duties("cores = { disseminator = [2, 3], ordering = 4 }"),
+            [
+                (Some(2), vec![0, 2], false),
+                (Some(3), vec![1], false),
+                (Some(4), vec![], true)
+            ]
         );
     }
 }

@@ -1,26 +1,19 @@
 //! What a completion belongs to.
 
-use super::context::PortIndex;
 use super::transport::Outgoing;
 use crate::protocol::ConnId;
 use crate::storage::Lane;
-use crate::wire::LogId;
 
 /// A core's ring.
 pub type Ring = crate::io::Ring<Token, Outgoing>;
 /// A completion of that ring.
 pub type Done = crate::io::Done<Outgoing>;
 
-/// The part of a core that has started an operation.
+/// One of the state machines on a core.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
-    /// A replica's disk.
-    Replica(LogId),
-    /// The UDP sockets and the listener of a pair of ports.
-    Endpoint(PortIndex),
-    /// The connections.
-    Clients,
-    /// The ordering core's LAN and disk.
+    /// The replica at this place among the core's.
+    Replica(usize),
     Ordering,
 }
 

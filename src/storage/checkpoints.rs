@@ -68,14 +68,10 @@ pub struct Loaded {
     pub state: Bytes,
 }
 
-pub fn initial_files(
-    owner: Owner,
-    geometry: &Geometry,
-    format: Format,
-) -> Vec<(FileId, Bytes, u64)> {
+pub fn initial_files(owner: Owner, geometry: &Geometry) -> Vec<(FileId, Bytes, u64)> {
     let bytes = encode(Format::One, owner, &Header::FIRST, &[], &());
     COPIES
-        .map(|file| (file, bytes.clone(), geometry.first_checkpoint_bytes(format)))
+        .map(|file| (file, bytes.clone(), geometry.checkpoint_bytes))
         .into()
 }
 
@@ -123,11 +119,6 @@ impl Copies {
         let sound = self.sound.iter().flatten();
         sound.max_by_key(|copy| copy.header.serial)
     }
-}
-
-/// The protocol's part of the newest sound checkpoint of a closed log. This blocks, and writes nothing.
-pub fn saved_state(disk: &mut dyn Disk, owner: Owner) -> Result<Option<Bytes>, StorageError> {
-    Ok(read(disk, owner)?.newest().map(|copy| copy.state.clone()))
 }
 
 pub fn read(disk: &mut dyn Disk, owner: Owner) -> Result<Copies, StorageError> {
@@ -219,16 +210,6 @@ impl Writer {
             .any(|job| matches!(job, Job::Report(Written::Checkpoint(_))))
     }
 
-    /// Whether no job is queued or under way.
-    pub fn is_idle(&self) -> bool {
-        self.jobs.is_empty()
-    }
-
-    /// Frees the room of the queue.
-    pub fn shed_memory(&mut self) {
-        self.jobs.shrink_to_fit();
-    }
-
     pub fn completed(&self) -> u64 {
         self.completed
     }
@@ -241,27 +222,21 @@ impl Writer {
         self.stalled = false;
     }
 
-    /// Queues a checkpoint that refers to frames before `head`. An index file that has gone missing
-    /// is made again with `index_bytes`.
+    /// Queues a checkpoint that refers to frames before `head`.
     pub fn checkpoint(
         &mut self,
         format: Format,
         header: &Header,
         head: Place,
         index: Changes,
-        index_bytes: u64,
         state: &impl Serialize,
     ) {
         self.jobs.push_back(Job::AwaitFrames(head));
         let mut overwrites = Vec::new();
         for run in index.runs {
             if run.homeless {
-                let len = match run.file {
-                    FileId::Index(0) => index_bytes,
-                    _ => self.geometry.index_file_bytes(),
-                };
-                let end = run.offset + (run.pages.len() * PAGE_BYTES) as u64;
-                self.jobs.push_back(Job::Allocate(run.file, len.max(end)));
+                self.jobs
+                    .push_back(Job::Allocate(run.file, self.geometry.index_file_bytes()));
             }
             let write = Job::Write(run.file, run.offset, run.pages);
             if run.is_carried {
@@ -271,7 +246,7 @@ impl Writer {
             }
         }
         let bytes = encode(format, self.owner, header, &index.images, state);
-        let len = (bytes.len() as u64).max(self.geometry.first_checkpoint_bytes(format));
+        let len = self.geometry.checkpoint_bytes.max(bytes.len() as u64);
         for copy in &self.copies {
             if copy.room < len {
                 self.jobs.push_back(Job::Allocate(copy.name, len));
@@ -287,22 +262,13 @@ impl Writer {
 
     /// Queues the allocation of room for a checkpoint twice as large as the last one, with as many
     /// pages as it can carry. Checkpoints grow with the sessions, and a full disk must still take one.
-    /// The head segment and the index have these sizes, which set the least room and bound the pages.
-    pub fn reserve_ahead(&mut self, segment_bytes: u64, index_bytes: u64) {
-        let mut pages = (self.geometry.max_pinned_pages() * PAGE_BYTES) as u64;
-        if index_bytes < self.geometry.index_file_bytes() {
-            pages = pages.min(index_bytes);
-        }
-        let needed = 2 * self.last_len + pages;
-        let least = self.geometry.checkpoint_size_for(segment_bytes);
-        let first = self.geometry.first_checkpoint_bytes(Format::Two);
-        let wanted = match needed <= least {
-            true => least,
-            false => needed.next_power_of_two(),
-        };
+    pub fn reserve_ahead(&mut self) {
+        let pages = (self.geometry.max_pinned_pages() * PAGE_BYTES) as u64;
+        let wanted = 2 * self.last_len + pages;
         for copy in &self.copies {
-            if copy.room.max(first) < needed.max(least) {
-                self.jobs.push_back(Job::Reserve(copy.name, wanted));
+            if copy.room.max(self.geometry.checkpoint_bytes) < wanted {
+                self.jobs
+                    .push_back(Job::Reserve(copy.name, wanted.next_power_of_two()));
             }
         }
     }

@@ -3,6 +3,5 @@
 mod appends;
 mod cluster;
 mod lifetimes;
-mod membership;
 mod reads;
 mod replicated;

@@ -30,8 +30,7 @@ impl Htp {
         command
             .args(args.split_whitespace())
             .current_dir(folder)
-            .env_remove("HTP_CONFIG")
-            .env_remove("HTP_CONNECT");
+            .env_remove("HTP_CONFIG");
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

@@ -2,8 +2,6 @@
 
 import time
 
-import pytest
-
 from htlab import Cluster, Node, NodeSpec, Writer, wait_until
 from support import (
     Start,
@@ -16,8 +14,6 @@ from support import (
     progress,
     write_to,
 )
-
-pytestmark = pytest.mark.alone
 
 
 def lose_three_percent(cluster: Cluster) -> None:

@@ -4,7 +4,6 @@
 
 mod admin;
 mod bad_input;
-mod changes;
 mod directory;
 mod network;
 mod running;

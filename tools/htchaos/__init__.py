@@ -1,5 +1,1 @@
-"""What `tools/chaos` does.
-
-`nemesis` makes the faults, `changes` changes members and logs, and `trial` runs one cluster under
-both.
-"""
+"""What `tools/chaos` does: `nemesis` makes the faults, and `trial` runs one cluster under them."""

@@ -26,4 +26,6 @@
 
 - name: Start the node
   ansible.builtin.import_tasks: start.yml
-  when: not (ansible_check_mode and htp_is_blank)
+
+- name: Wait for the cluster
+  ansible.builtin.import_tasks: health.yml
