@@ -1,5 +1,6 @@
 ---
-# Installs the cluster and starts it. Running nodes are left running: restart.yml applies changes.
+# Installs the cluster, starts it, and makes its nodes and logs match the inventory. A running node is
+# restarted only to take new addresses: restart.yml applies new programs and settings.
 - name: Install the programs and the cluster file
   hosts: htp_nodes:htp_load
   gather_facts: false
@@ -20,3 +21,41 @@
       ansible.builtin.import_role:
         name: htp
         tasks_from: node
+
+- name: Restart the nodes whose addresses have changed, in turn
+  hosts: htp_nodes
+  gather_facts: false
+  become: true
+  serial: 1
+  any_errors_fatal: true
+  tasks:
+    - name: Give this node its new addresses
+      ansible.builtin.import_role:
+        name: htp
+        tasks_from: readdress
+
+- name: Change the cluster
+  hosts: htp_nodes
+  gather_facts: false
+  become: true
+  any_errors_fatal: true
+  tasks:
+    - name: Apply the cluster file
+      ansible.builtin.import_role:
+        name: htp
+        tasks_from: apply
+
+# The group htp_retired is optional, and Ansible warns of a pattern that names a missing group.
+- name: Stop the nodes that have left
+  hosts: all:!htp_nodes
+  gather_facts: false
+  become: true
+  tasks:
+    # Under --limit the plays above may not have run, and the node may still be a member.
+    - name: Retire this host
+      ansible.builtin.import_role:
+        name: htp
+        tasks_from: retire
+      when:
+        - "'htp_retired' in group_names"
+        - hostvars[groups.htp_nodes[0]].htp_applied is defined

@@ -54,6 +54,7 @@ fn main() -> ExitCode {
     eprintln!("htp-bench: {error:#}");
     let is_usage = error.is::<Usage>()
         || error.is::<ConfigError>()
+        || matches!(error.downcast_ref(), Some(ht_paxos::Error::Config(_)))
         || error.downcast_ref().is_some_and(NodeError::is_config);
     ExitCode::from(if is_usage { 2 } else { 1 })
 }

@@ -45,6 +45,9 @@ counters! {
     Reproposals "reproposals" "Accepted values that phase 1 reported and this node proposed again.";
     HolesFilled "holes_filled" "Instances that a new leader filled with an empty cut.";
     Decisions "decisions" "Instances decided with this node as leader.";
+    MembershipChanges "membership_changes" "Times that this node took up a later membership.";
+    SnapshotsInstalled "snapshots_installed" "Times that this node copied a peer's membership or unreported marks.";
+    Rests "rests" "Times that a replica with nothing to do began to rest.";
     OrderFetched "order_fetched" "Index entries fetched from peers.";
     BasesInstalled "bases_installed" "Times that this node took up a peer's base.";
     Checkpoints "checkpoints" "Checkpoints written.";
@@ -58,7 +61,9 @@ counters! {
     DropVersion "drop_version" "Datagrams dropped for their version.";
     DropOtherCluster "drop_other_cluster" "Datagrams dropped as another cluster's.";
     DropOtherLayout "drop_other_layout" "Datagrams dropped because the cluster files disagree.";
-    DropUntrusted "drop_untrusted" "Datagrams dropped for their sender's disk id.";
+    DropOutsider "drop_outsider" "Datagrams from a node that is no member, as far as is known here, or has yet to learn its id.";
+
+DropUntrusted "drop_untrusted" "Datagrams dropped for their sender's disk id.";
     DropUnconfirmed "drop_unconfirmed" "Datagrams dropped on LAN 1 because LAN 2 has not confirmed their sender's disk id.";
     DropNoRoom "drop_no_room" "Fragments dropped for lack of memory or disk.";
     DropQueueFull "drop_queue_full" "Notes dropped because a queue between cores was full.";

@@ -90,6 +90,13 @@ pub enum Error {
         /// The log's name.
         log: String,
     },
+    /// The log has been deleted. A later log of the same name is another log, and needs a new handle.
+    #[error("the log {log:?} was deleted; if there is a new one of that name, open it anew")]
+    #[non_exhaustive]
+    Deleted {
+        /// The log's name.
+        log: String,
+    },
     /// The embedded node behind this handle has stopped.
     #[error("the embedded node has stopped")]
     Stopped,
@@ -107,7 +114,7 @@ pub enum Error {
         /// Why the client gave up.
         cause: Box<Error>,
     },
-    /// The cluster file has no such log or node.
+    /// Neither the cluster file nor the cluster has such a log or node, or an address is malformed.
     #[error(transparent)]
     Config(#[from] ConfigError),
     /// The operating system refused a thread or a descriptor.

@@ -46,6 +46,7 @@
 //! | append, fence and trim | [`Log`], [`Writer`] |
 //! | follow a log | [`Reader`] |
 //! | know whether a failed append was written | [`Error::outcome_unknown`] |
+//! | add and remove nodes, and create, move and delete logs | [`admin::Admin`] |
 //! | keep a state machine in step with a log | [`Replicated`] |
 //!
 //! # Features
@@ -65,6 +66,7 @@ mod counters;
 mod error;
 #[cfg(feature = "node")]
 mod io;
+mod membership;
 #[cfg(feature = "node")]
 mod protocol;
 #[cfg(feature = "node")]
@@ -76,6 +78,7 @@ pub mod sim;
 mod storage;
 mod wire;
 
+pub use client::admin;
 #[doc(hidden)]
 pub use client::wait;
 pub use client::{

@@ -86,15 +86,11 @@ fn a_directory_is_never_overwritten_or_used_for_another_purpose() {
         text.replace("cluster = \"", "cluster = \"other-")
     });
     assert_refused(&cluster, "serve --node a --config other.toml", "cluster");
-    cluster.copy_file("names.toml", |text| {
-        text.replace("name = \"b\"", "name = \"x\"")
-    });
-    assert_refused(&cluster, "serve --node a --config names.toml", "member x");
-    cluster.copy_file("roles.toml", |text| text.replacen(", \"sequencer\"", "", 1));
+    cluster.copy_file("size.toml", |text| text.replace("16MiB", "32MiB"));
     assert_refused(
         &cluster,
-        "serve --node a --config roles.toml",
-        "member a as",
+        "serve --node a --config size.toml",
+        "segment_size",
     );
 
     cluster.serve_all();

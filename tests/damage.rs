@@ -163,6 +163,16 @@ impl Cluster {
         node.log("default").unwrap()
     }
 
+    fn has_made_a_batch(&self, name: &str) -> bool {
+        use std::io::{Read, Write};
+        let admin = self.config.node(name).unwrap().admin.as_ref().unwrap();
+        let mut stream = std::net::TcpStream::connect(admin.resolve().unwrap()).unwrap();
+        let mut page = String::new();
+        stream.write_all(b"GET /metrics HTTP/1.1\r\n\r\n").unwrap();
+        stream.read_to_string(&mut page).unwrap();
+        (page.lines()).any(|it| it.starts_with("htp_batches_total") && !it.ends_with(" 0"))
+    }
+
     fn append_to(&mut self, log: &Log, bytes: usize) {
         let position = self.records.len() as u64;
         let mut record = vec![0; bytes];
@@ -470,6 +480,10 @@ fn verify_tells_damage_from_a_torn_write_after_the_last_checkpoint() {
     // With only two nodes, a has flushed each record before the next is made.
     cluster.start("a");
     cluster.start("b");
+    // Each node soon announces its `retain` in a batch, which must not come after the last record.
+    for name in ["a", "b"] {
+        wait_until("the announcement", || cluster.has_made_a_batch(name));
+    }
     let log = cluster.embedded();
     (0..3).for_each(|_| cluster.append_to(&log, 100));
     cluster.stop("a");

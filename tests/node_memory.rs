@@ -11,6 +11,7 @@ use std::io::Write;
 use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use support::{Cluster, frame, next_message, wait_until};
@@ -52,39 +53,54 @@ unsafe impl GlobalAlloc for Counting {
     }
 }
 
-/// The allocations of three nodes for `rounds` of `window` records, once they have warmed up.
-fn allocations(rounds: usize, window: usize) -> usize {
+/// What three nodes allocate for `rounds` of `window` records once they have warmed up, beyond what a
+/// trickle of records costs them in the same time. Also tells how many more records the load had.
+///
+/// Ticks, probes and checkpoints allocate by the clock, so a slow machine has more of them. The trickle
+/// has as many.
+fn allocations(rounds: usize, window: usize) -> (usize, usize) {
     let _alone = ONE_AT_A_TIME.lock();
     let cluster = Cluster::tuned(3, "");
     let log = cluster.remote("default");
-    let load = || {
-        for _ in 0..rounds {
-            let pending: Vec<_> = (0..window).map(|_| log.append(&[7; 128])).collect();
-            pending
-                .into_iter()
-                .for_each(|pending| assert!(pending.wait().is_ok()));
-        }
-        ON_NODES.load(Relaxed)
+    let append = |count| {
+        let pending: Vec<_> = (0..count).map(|_| log.append(&[7; 128])).collect();
+        pending
+            .into_iter()
+            .for_each(|pending| assert!(pending.wait().is_ok()));
     };
-    let warm = load();
+    (0..rounds).for_each(|_| append(window));
+    let (began, warm) = (Instant::now(), ON_NODES.load(Relaxed));
     assert!(warm > 0, "the nodes' threads are recognised");
-    let count = load() - warm;
-    println!("{count} allocations for {} records", rounds * window);
-    count
+    (0..rounds).for_each(|_| append(window));
+    let (span, loaded) = (began.elapsed(), ON_NODES.load(Relaxed));
+
+    // The span is what is measured.
+    let pause = Duration::from_millis(50).max(span / 100);
+    let (began, mut trickled) = (Instant::now(), 0);
+    while began.elapsed() < span {
+        append(1);
+        trickled += 1;
+        std::thread::sleep(pause);
+    }
+    let (load, trickle) = (loaded - warm, ON_NODES.load(Relaxed) - loaded);
+    let records = rounds * window;
+    println!("{load} allocations for {records} records in {span:?}, and {trickle} for {trickled}");
+    (load.saturating_sub(trickle), records - trickled)
 }
 
 #[test]
 fn a_steady_load_allocates_nothing_per_record() {
-    // What remains is per segment and per checkpoint.
-    assert!(allocations(100, 2000) < 200_000 / 200);
+    // What remains is per segment.
+    let (count, records) = allocations(100, 2000);
+    assert!(count < records / 200);
 }
 
 #[test]
 fn a_lone_writer_costs_no_allocation_per_record() {
-    // Each record is then a batch and a Paxos instance of its own. What remains is per checkpoint,
-    // and so grows with the time taken. One allocation per record on any node would exceed this
-    // in every run, and a busy machine only in some.
-    assert!((0..3).any(|_| allocations(3000, 1) < 3000));
+    // Each record is then a batch and a Paxos instance of its own. One allocation per record on any
+    // node would exceed this.
+    let (count, records) = allocations(3000, 1);
+    assert!(count < records);
 }
 
 fn varint(mut value: usize) -> Vec<u8> {

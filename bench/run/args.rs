@@ -1,6 +1,6 @@
 //! The arguments of `htp-bench run`, and the runs that they ask for.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
@@ -15,13 +15,16 @@ const DEFAULT_WINDOW_BYTES: u64 = 256 << 20;
 const MAX_WINDOW_BYTES: u64 = 4 << 30;
 const LONGEST_TIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
-const OWN: &str = "Its own cluster (without --config)";
+const OWN: &str = "Its own cluster (without --config or --connect)";
 
 #[derive(clap::Parser)]
 pub struct Args {
     /// The cluster to load [default: start three nodes on loopback]
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
+    /// The `client` addresses of any of its nodes, in place of --config [default: $HTP_CONNECT]
+    #[arg(long, value_name = "HOST:PORT,...", conflicts_with_all = ["dir", "retain", "tuning"])]
+    connect: Option<String>,
     /// The log to append to [default: the only one, or "default"]
     #[arg(long, value_name = "NAME")]
     pub log: Option<String>,
@@ -78,6 +81,16 @@ pub struct Args {
 }
 
 impl Args {
+    /// The addresses in `--connect`. `HTP_CONNECT` counts only where no flag asks for another cluster.
+    pub fn seeds(&self) -> Vec<String> {
+        let wants_own =
+            self.retain.is_some() || !self.tuning.is_empty() || self.dir != Path::new(".");
+        let variable = std::env::var("HTP_CONNECT").ok();
+        let variable = variable.filter(|it| !it.is_empty() && self.config.is_none() && !wants_own);
+        let list = self.connect.as_ref().or(variable.as_ref());
+        Vec::from_iter(list.iter().flat_map(|it| it.split(',')).map(String::from))
+    }
+
     /// Every combination of the listed sizes, acknowledgements and windows or rates.
     pub fn sweep(&self) -> Result<Vec<(usize, Ack, Pace)>> {
         let mut runs = Vec::new();

@@ -6,7 +6,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Result;
-use ht_paxos::config::NodeConfig;
+use ht_paxos::admin::{LogInfo, MemberInfo};
 use ht_paxos::{Error, Position};
 
 use super::check::Checker;
@@ -25,13 +25,11 @@ pub struct Written<'a> {
 }
 
 pub fn from_all_replicas(target: &Target, written: &Written<'_>) -> Result<ReadBack> {
-    let replicas = target
-        .config
-        .nodes()
-        .iter()
-        .filter(|node| node.holds(&target.log));
+    let cluster = target.cluster();
+    let log = cluster.log(&target.log)?;
+    let replicas = (cluster.members.iter()).filter(|node| log.is_held_by(&node.name));
     let outcomes: Vec<_> = thread::scope(|scope| {
-        let read = |node| is_up(target, node).then(|| from_replica(target, node, written));
+        let read = |node| is_up(log, node).then(|| from_replica(target, node, written));
         let readers: Vec<_> = replicas
             .map(|node| (node.name.clone(), scope.spawn(move || read(node))))
             .collect();
@@ -70,22 +68,16 @@ pub fn from_all_replicas(target: &Target, written: &Written<'_>) -> Result<ReadB
 }
 
 /// Whether `node` takes connections for the log. One that does and then stays silent is a failure.
-fn is_up(target: &Target, node: &NodeConfig) -> bool {
-    let index = target
-        .config
-        .logs()
-        .iter()
-        .take_while(|log| log.name != target.log)
-        .count();
+fn is_up(log: &LogInfo, node: &MemberInfo) -> bool {
     let address = node
         .client
         .as_ref()
-        .and_then(|first| first.offset(index as u16).resolve().ok());
+        .and_then(|first| first.offset(log.port_offset).resolve().ok());
     address.is_some_and(|address| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT).is_ok())
 }
 
 /// Returns how many of the records the node had trimmed.
-fn from_replica(target: &Target, node: &NodeConfig, written: &Written<'_>) -> Result<u64> {
+fn from_replica(target: &Target, node: &MemberInfo, written: &Written<'_>) -> Result<u64> {
     let client = target.connect(&node.name)?;
     let log = client.log(&target.log)?;
     let read_from = |position| log.read_from(position).only_from(&node.name);

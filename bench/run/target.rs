@@ -6,6 +6,8 @@ use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use ht_paxos::admin::{ClusterInfo, LogInfo};
+use ht_paxos::config::Role;
 use ht_paxos::{Client, Config, Log, Node, Options, config};
 use tempfile::TempDir;
 
@@ -16,7 +18,10 @@ const OWN_NODES: usize = 3;
 
 /// A log of a cluster, and the way to it.
 pub struct Target {
-    pub config: Config,
+    config: Option<Config>,
+    seeds: Vec<String>,
+    /// Follows the cluster throughout the run.
+    client: Client,
     pub log: String,
     pub timeout: Duration,
     /// The nodes that take the clients, in turn.
@@ -28,41 +33,58 @@ pub struct Target {
 
 impl Target {
     pub fn open(args: &Args) -> Result<Self> {
+        let seeds = args.seeds();
         let (config, own_dir) = match &args.config {
-            Some(path) => (Config::load(path)?, None),
+            Some(path) => (Some(Config::load(path)?), None),
+            None if !seeds.is_empty() => (None, None),
             None => {
                 let dir = make_own_dir(&args.dir)?;
                 let text = own_cluster_file(args, dir.path())?;
-                (Config::parse(&text, dir.path())?, Some(dir))
+                (Some(Config::parse(&text, dir.path())?), Some(dir))
             }
         };
-        let log = match (&args.log, config.logs()) {
-            (None, [only]) => only.name.clone(),
-            (name, _) => config
-                .log(name.as_deref().unwrap_or(config::DEFAULT_LOG))?
-                .name
-                .clone(),
+        let own_config = config.as_ref().filter(|_| own_dir.is_some());
+        let own_nodes = own_config.map(start_nodes).transpose()?.unwrap_or_default();
+        let client = connect(
+            config.as_ref(),
+            &seeds,
+            Options::new().timeout(args.timeout),
+        )?;
+        let cluster = client.admin().cluster_or_last_known();
+        let name = match (
+            &args.log,
+            config.as_ref().map(Config::logs),
+            &cluster.logs[..],
+        ) {
+            (Some(name), ..) => name,
+            (None, Some([only]), _) => &only.name,
+            (None, None, [only]) => &only.name,
+            _ => config::DEFAULT_LOG,
         };
-        let entry_nodes = entry_nodes(&config, args.node.as_deref())?;
-        let own_nodes = if own_dir.is_some() {
-            start_nodes(&config)?
-        } else {
-            Vec::new()
-        };
+        let log = cluster.log(name)?;
         Ok(Self {
+            log: log.name.clone(),
+            entry_nodes: entry_nodes(&cluster, log, args.node.as_deref())?,
             config,
-            log,
+            seeds,
+            client,
             timeout: args.timeout,
-            entry_nodes,
             own_nodes,
             own_dir,
         })
     }
 
+    /// The members and the logs as they are now. They may change during a run.
+    pub fn cluster(&self) -> ClusterInfo {
+        self.client.admin().cluster_or_last_known()
+    }
+
     /// A client that tries `node` first.
     pub fn connect(&self, node: &str) -> Result<Client> {
+        let members = self.cluster().members.into_iter();
+        let addresses = members.filter_map(|member| Some(member.client?.to_string()));
         let options = Options::new().timeout(self.timeout).prefer(node);
-        Ok(Client::connect_with(&self.config, options)?)
+        connect(self.config.as_ref(), &self.seeds, options.seeds(addresses))
     }
 
     /// Opens `count` sessions, spread evenly over the entry nodes.
@@ -98,41 +120,47 @@ impl Target {
 
     /// The types of the file systems under those of the nodes' directories that are on this host.
     pub fn file_systems(&self) -> BTreeSet<String> {
-        self.config
-            .nodes()
-            .iter()
+        (self.config.iter().flat_map(Config::nodes))
             .filter_map(|node| host::file_system(&node.dir))
             .collect()
     }
 
     pub fn describe(&self) -> String {
-        let nodes = self.config.nodes();
+        let cluster = self.cluster();
+        let nodes = &cluster.members;
+        let count = |role| nodes.iter().filter(|it| it.roles.contains(&role)).count();
         if self.own_dir.is_some() {
             return format!("{} nodes in this process, on loopback", nodes.len());
         }
         format!(
-            "{}, log {}: {} disseminators, {} sequencers, {}",
-            self.config.cluster(),
+            "{}, log {}: {} disseminators, {} sequencers{}",
+            cluster.name,
             self.log,
-            nodes.iter().filter(|node| node.is_disseminator()).count(),
-            nodes.iter().filter(|node| node.is_sequencer()).count(),
-            if self.config.multicast().is_some() {
-                "multicast"
-            } else {
-                "unicast"
+            count(Role::Disseminator),
+            count(Role::Sequencer),
+            match self.config.as_ref().map(Config::multicast) {
+                Some(Some(_)) => ", multicast",
+                Some(None) => ", unicast",
+                None => "",
             },
         )
     }
 }
 
-fn entry_nodes(config: &Config, only: Option<&str>) -> Result<Vec<String>> {
+fn connect(config: Option<&Config>, seeds: &[String], options: Options) -> Result<Client> {
+    Ok(match config {
+        Some(config) => Client::connect_with(config, options.seeds(seeds))?,
+        None => Client::connect_to(seeds, options)?,
+    })
+}
+
+fn entry_nodes(cluster: &ClusterInfo, log: &LogInfo, only: Option<&str>) -> Result<Vec<String>> {
     let Some(name) = only else {
-        let disseminators = config.nodes().iter().filter(|node| node.is_disseminator());
-        return Ok(disseminators.map(|node| node.name.clone()).collect());
+        return Ok(log.replicas.clone());
     };
-    if !config.node(name)?.is_disseminator() {
+    if !log.replicas.contains(&cluster.member(name)?.name) {
         bail!(Usage(format!(
-            "node {name} takes no appends; give --node a disseminator"
+            "node {name} takes no appends; give --node a disseminator of the log"
         )));
     }
     Ok(vec![name.to_owned()])

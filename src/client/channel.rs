@@ -1,9 +1,10 @@
-//! A channel: a session or a cursor, joined to its connection.
+//! A channel: a session, a cursor or the watcher, joined to its connection.
 //!
 //! One lock guards both, so whichever thread holds it can send. A caller with something urgent
 //! writes to the socket itself, and the I/O thread wakes only for the answer. No task is woken
 //! under the lock, since a waker may run any code.
 
+use std::fmt;
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::task::{Wake, Waker};
@@ -22,11 +23,17 @@ pub type Wakers = SmallVec<[Waker; 2]>;
 
 /// A machine, and the callers that wait on it.
 pub trait Service: Send + 'static {
-    /// The session or the cursor.
+    /// The session, the cursor or the watcher.
     type Machine: Machine;
 
     /// The machine.
     fn machine(&mut self) -> &mut Self::Machine;
+    /// The way to the node that the machine asks to connect to.
+    fn endpoint(&self, node: usize) -> &Endpoint;
+    /// Brings the machine up to date with the membership, before it is polled.
+    fn follow(&mut self, _now: Duration) {}
+    /// The connection has ended, or could not be made. `bell` brings the channel a turn.
+    fn handle_loss(&mut self, _bell: &Arc<Bell>) {}
     /// Hands out what the machine has got, and adds the tasks that waited for it.
     fn settle(&mut self, wakers: &mut Wakers);
     /// Whether there is work to finish even when no handle is left.
@@ -38,8 +45,33 @@ pub trait Service: Send + 'static {
 pub enum Endpoint {
     /// Over TCP.
     Remote(Address),
-    /// In this process.
-    Local(LocalPort),
+    /// In this process: the port that has this place among the node's.
+    Local(usize, LocalPort),
+}
+
+impl Endpoint {
+    pub fn is_local(&self) -> bool {
+        matches!(self, Self::Local(..))
+    }
+}
+
+impl PartialEq for Endpoint {
+    fn eq(&self, other: &Self) -> bool {
+        match (self, other) {
+            (Self::Remote(this), Self::Remote(other)) => this == other,
+            (Self::Local(this, _), Self::Local(other, _)) => this == other,
+            _ => false,
+        }
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Remote(address) => address.fmt(f),
+            Self::Local(..) => f.write_str("the embedded node"),
+        }
+    }
 }
 
 enum Link {
@@ -59,7 +91,6 @@ struct State<S> {
 
 struct Channel<S> {
     state: Mutex<State<S>>,
-    endpoints: Vec<Endpoint>,
     bell: Arc<Bell>,
 }
 
@@ -68,7 +99,7 @@ impl<S: Service> Channel<S> {
         self.state.lock().expect("no panic under a channel's lock")
     }
 
-    fn receive(state: &mut State<S>, now: Duration, readiness: Readiness) {
+    fn receive(&self, state: &mut State<S>, now: Duration, readiness: Readiness) {
         let machine = state.service.machine();
         let result = match &mut state.link {
             Link::None => Ok(()),
@@ -78,46 +109,53 @@ impl<S: Service> Channel<S> {
                 while let Some(message) = end.recv() {
                     machine.handle_message(now, message);
                 }
-                let miss = || Miss::Unreachable("it closed the connection".into());
-                if closed { Err(miss()) } else { Ok(()) }
+                if closed { Err(Miss::closed()) } else { Ok(()) }
             }
         };
         if let Err(miss) = result {
-            state.link = Link::None;
-            machine.handle_disconnect(now, miss);
+            self.lose(state, now, miss);
         }
+    }
+
+    fn lose(&self, state: &mut State<S>, now: Duration, miss: Miss) {
+        state.link = Link::None;
+        state.service.machine().handle_disconnect(now, miss);
+        state.service.handle_loss(&self.bell);
     }
 
     /// Does what the machine asks. Returns its deadline, if the timer is set too late for it.
     fn transmit(&self, state: &mut State<S>, now: Duration) -> Option<Duration> {
-        let machine = state.service.machine();
-        while let Err(miss) = self.act(machine, &mut state.link, now) {
-            state.link = Link::None;
-            machine.handle_disconnect(now, miss);
+        state.service.follow(now);
+        while let Err(miss) = self.act(&mut state.service, &mut state.link, now) {
+            self.lose(state, now, miss);
         }
-        (machine.deadline()).filter(|at| state.timer.is_none_or(|timer| *at < timer))
+        let deadline = state.service.machine().deadline();
+        deadline.filter(|at| state.timer.is_none_or(|timer| *at < timer))
     }
 
-    fn act(&self, machine: &mut S::Machine, link: &mut Link, now: Duration) -> Result<(), Miss> {
-        while let Some(action) = machine.poll(now) {
+    fn act(&self, service: &mut S, link: &mut Link, now: Duration) -> Result<(), Miss> {
+        while let Some(action) = service.machine().poll(now) {
             match (action, &mut *link) {
-                (Action::Connect(node), _) => *link = self.connect(node)?,
-                (Action::Disconnect, _) => *link = Link::None,
+                (Action::Connect(node), _) => *link = self.connect(service.endpoint(node))?,
+                (Action::Disconnect, _) => {
+                    *link = Link::None;
+                    service.handle_loss(&self.bell);
+                }
                 (Action::Send(message), Link::Remote(tcp)) => tcp.send(message),
                 (Action::Send(message), Link::Local(end)) => end.send(message),
                 (Action::Send(_), Link::None) => {}
             }
         }
         match link {
-            Link::Remote(tcp) => tcp.flush(now, machine, &self.bell),
+            Link::Remote(tcp) => tcp.flush(now, service.machine(), &self.bell),
             _ => Ok(()),
         }
     }
 
-    fn connect(&self, node: usize) -> Result<Link, Miss> {
-        match &self.endpoints[node] {
+    fn connect(&self, endpoint: &Endpoint) -> Result<Link, Miss> {
+        match endpoint {
             Endpoint::Remote(address) => Tcp::connect(address, &self.bell).map(Link::Remote),
-            Endpoint::Local(port) => {
+            Endpoint::Local(_, port) => {
                 let end = port.connect(self.bell.clone().into());
                 end.map(Link::Local).ok_or(Miss::Stopped)
             }
@@ -138,7 +176,7 @@ impl<S: Service> Driven for Channel<S> {
         let mut state = self.lock();
         let now = self.bell.now();
         state.timer.take_if(|timer| *timer <= now);
-        Self::receive(&mut state, now, readiness);
+        self.receive(&mut state, now, readiness);
         let deadline = self.transmit(&mut state, now);
         state.timer = deadline.or(state.timer);
         let released = state.released;
@@ -154,19 +192,20 @@ impl<S: Service> Driven for Channel<S> {
 pub struct Handle<S: Service>(Arc<Channel<S>>);
 
 impl<S: Service> Handle<S> {
-    /// Puts a service on a driver's thread. Its machine names nodes by their place in `endpoints`.
-    pub fn new(driver: &Driver, service: S, endpoints: Vec<Endpoint>) -> Self {
+    /// Puts a service on a driver's thread.
+    pub fn new(driver: &Driver, service: S) -> Self {
         let state = Mutex::new(State {
             service,
             link: Link::None,
             timer: None,
             released: false,
         });
-        Self(driver.add(|bell| Channel {
-            state,
-            endpoints,
-            bell,
-        }))
+        Self(driver.add(|bell| Channel { state, bell }))
+    }
+
+    /// Has the I/O thread poll the machine.
+    pub fn wake(&self) {
+        self.0.bell.wake_by_ref();
     }
 
     /// Locks the channel.

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::record::Run;
-use super::route::{Action, Machine, Miss, Route, Target};
+use super::route::{Action, Course, Machine, Miss, Route, Steer, Target};
 use crate::wire::batch::Batch;
 use crate::wire::client::{ReadEnd, ToClient, ToNode};
 use crate::wire::request::{Command, Records};
@@ -203,9 +203,24 @@ impl Cursor {
     }
 }
 
+impl Steer for Cursor {
+    fn steer(&mut self, now: Duration, course: &Course, places: &[Option<usize>]) {
+        if self.route.steer(now, course, places) {
+            self.asked = None;
+        }
+    }
+
+    fn strand(&mut self, error: Error) {
+        self.asked = None;
+        self.route.strand(error);
+    }
+}
+
 impl Machine for Cursor {
     fn poll(&mut self, now: Duration) -> Option<Action> {
-        if self.timeout_at().is_some_and(|at| now >= at) {
+        if let Some(error) = self.route.dead_end().filter(|_| self.active) {
+            self.fail(error.clone());
+        } else if self.timeout_at().is_some_and(|at| now >= at) {
             let error = self.route.time_out(now, self.limits.timeout);
             self.fail(error);
         } else if let Some(miss) = self.route.overdue(now, self.limits.patience) {

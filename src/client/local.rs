@@ -3,10 +3,10 @@
 //! The node's side never waits. The queues have no bound of their own, since a session's window
 //! and a cursor's single open read bound what is in them.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::task::Waker;
+use std::sync::{Arc, OnceLock};
+use std::task::{Wake, Waker};
 
 use crate::wire::client::{ToClient, ToNode};
 
@@ -16,17 +16,24 @@ pub type LocalConn = End<ToClient, ToNode>;
 /// The client's end of a connection.
 pub type ClientEnd = End<ToNode, ToClient>;
 
-/// Makes the two sides of a log's port. `core` is woken after each connect, send and close.
+/// Makes the two sides of a core's port. `core` is woken after each connect, send and close.
 #[cfg(feature = "node")]
 pub fn port(core: Waker) -> (LocalPort, LocalListener) {
     let (connect, accept) = channel();
-    (LocalPort { connect, core }, LocalListener(accept))
+    let (tell, news) = channel();
+    let port = LocalPort {
+        connect,
+        tell,
+        core,
+    };
+    (port, LocalListener { accept, news })
 }
 
-/// Where clients connect to one log of an embedded node.
+/// Where clients connect to one core of an embedded node.
 #[derive(Clone, Debug)]
 pub struct LocalPort {
     connect: Sender<End<ToClient, ToNode>>,
+    tell: Sender<u64>,
     core: Waker,
 }
 
@@ -36,11 +43,18 @@ impl LocalPort {
         let (to_node, from_client) = channel();
         let (to_client, from_node) = channel();
         let closed = Arc::new(AtomicBool::new(false));
+        let news = Arc::new(News {
+            tag: OnceLock::new(),
+            is_told: true.into(),
+            tell: self.tell.clone(),
+            core: self.core.clone(),
+        });
         let theirs = End {
             outgoing: to_client,
             incoming: from_client,
             closed: closed.clone(),
             peer: client,
+            news: Some(news.clone()),
         };
         self.connect.send(theirs).ok()?;
         self.core.wake_by_ref();
@@ -48,7 +62,8 @@ impl LocalPort {
             outgoing: to_node,
             incoming: from_node,
             closed,
-            peer: self.core.clone(),
+            peer: news.into(),
+            news: None,
         })
     }
 }
@@ -56,13 +71,65 @@ impl LocalPort {
 /// Where a node accepts embedded clients. Dropping it tells them that the node has stopped.
 #[cfg(feature = "node")]
 #[derive(Debug)]
-pub struct LocalListener(Receiver<LocalConn>);
+pub struct LocalListener {
+    accept: Receiver<LocalConn>,
+    news: Receiver<u64>,
+}
 
 #[cfg(feature = "node")]
 impl LocalListener {
-    /// The next new connection.
+    /// The next new connection. It may have messages already.
     pub fn accept(&self) -> Option<LocalConn> {
-        self.0.try_recv().ok()
+        self.accept.try_recv().ok()
+    }
+
+    /// The tag of a connection that has had a message or a close since [`LocalConn::listen`].
+    pub fn next_with_news(&self) -> Option<u64> {
+        self.news.try_recv().ok()
+    }
+}
+
+/// Wakes the node's core and tells it which connection has news, so that idle ones cost it nothing.
+#[derive(Debug)]
+struct News {
+    tag: OnceLock<u64>,
+    /// The core has been told, and has not looked yet.
+    is_told: AtomicBool,
+    tell: Sender<u64>,
+    core: Waker,
+}
+
+impl Wake for News {
+    fn wake(self: Arc<Self>) {
+        self.wake_by_ref();
+    }
+
+    fn wake_by_ref(self: &Arc<Self>) {
+        if !self.is_told.swap(true, Ordering::AcqRel)
+            && let Some(tag) = self.tag.get()
+        {
+            // Nobody listens once the core has stopped.
+            let _ = self.tell.send(*tag);
+        }
+        self.core.wake_by_ref();
+    }
+}
+
+#[cfg(feature = "node")]
+impl LocalConn {
+    /// Gives the connection its name in [`LocalListener::next_with_news`].
+    pub fn tagged(self, tag: u64) -> Self {
+        if let Some(news) = &self.news {
+            news.tag.get_or_init(|| tag);
+        }
+        self
+    }
+
+    /// Has the next message or close reported. What came before must be looked for after this call.
+    pub fn listen(&self) {
+        if let Some(news) = &self.news {
+            news.is_told.swap(false, Ordering::AcqRel);
+        }
     }
 }
 
@@ -73,6 +140,9 @@ pub struct End<Out, In> {
     incoming: Receiver<In>,
     closed: Arc<AtomicBool>,
     peer: Waker,
+    /// On the node's end.
+    #[cfg_attr(not(feature = "node"), expect(dead_code))]
+    news: Option<Arc<News>>,
 }
 
 impl<Out, In> End<Out, In> {

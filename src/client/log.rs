@@ -3,9 +3,12 @@
 use std::collections::VecDeque;
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use super::Client;
-use super::channel::{Handle, Locked, Service, Wakers};
+use super::channel::{Endpoint, Handle, Locked, Service, Wakers};
+use super::driver::Bell;
+use super::follower::{Binding, Follower};
 use super::pending::{Pending, Slot};
 use super::reader::{Read, Reader};
 use super::session::{Atomic, Call, Session, Ticket, Urgency};
@@ -16,6 +19,7 @@ use crate::{Error, Result};
 /// A session, and the slots of its open requests.
 struct Requests {
     session: Session,
+    follower: Follower,
     slots: VecDeque<(u64, Arc<Slot>)>,
     /// What [`Log::ready`] waits on.
     room: Option<Arc<Slot>>,
@@ -26,6 +30,18 @@ impl Service for Requests {
 
     fn machine(&mut self) -> &mut Session {
         &mut self.session
+    }
+
+    fn endpoint(&self, node: usize) -> &Endpoint {
+        self.follower.endpoint(node)
+    }
+
+    fn follow(&mut self, now: Duration) {
+        self.follower.follow(now, &mut self.session);
+    }
+
+    fn handle_loss(&mut self, bell: &Arc<Bell>) {
+        self.follower.handle_loss(bell);
     }
 
     fn settle(&mut self, wakers: &mut Wakers) {
@@ -76,14 +92,14 @@ fn dispatch(mut requests: Locked<'_, Requests>, ticket: Ticket) -> Arc<Slot> {
 struct Shared {
     requests: Handle<Requests>,
     client: Client,
-    name: String,
+    binding: Arc<Binding>,
 }
 
 /// One log of a cluster, remote or embedded.
 ///
 /// Every call queues its request at once and returns a [`Pending`], so pipelining is a matter of
 /// making more calls before waiting. Requests take effect once each and in the order of the calls,
-/// through any retries and failovers. Clones share that order.
+/// through any retries, failovers and moves of the log. Clones share that order.
 ///
 /// Dropping the last clone does not cancel what is queued.
 ///
@@ -107,16 +123,18 @@ pub struct Log(Arc<Shared>);
 
 impl Log {
     pub(super) fn open(client: &Client, name: &str) -> Result<Self> {
-        let (session, endpoints) = client.session(name)?;
+        let binding = Binding::new(name);
+        let (session, follower) = client.session(&binding)?;
         let requests = Requests {
             session,
+            follower,
             slots: VecDeque::new(),
             room: None,
         };
         Ok(Self(Arc::new(Shared {
-            requests: Handle::new(client.driver(), requests, endpoints),
+            requests: Handle::new(client.driver(), requests),
             client: client.clone(),
-            name: name.to_owned(),
+            binding,
         })))
     }
 
@@ -124,9 +142,13 @@ impl Log {
         &self.0.client
     }
 
-    /// The log's name in the cluster file.
+    pub(super) fn binding(&self) -> &Arc<Binding> {
+        &self.0.binding
+    }
+
+    /// The log's name.
     pub fn name(&self) -> &str {
-        &self.0.name
+        &self.0.binding.name
     }
 
     /// Appends a record of up to [`MAX_RECORD_BYTES`], and tells its position. Linearizable.

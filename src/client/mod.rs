@@ -8,10 +8,18 @@
 //! ```
 //!
 //! Sessions and cursors hold all the rules and do no I/O, so the simulator runs them too.
+//!
+//! The `directory` has the latest membership that the client has heard. The `watcher` keeps it fresh,
+//! and a `follower` aims each session and cursor by it. Calls that must have an answer about the
+//! membership, such as those of `admin`, block on a `line` of their own.
 
+pub mod admin;
 mod channel;
 pub(crate) mod cursor;
+mod directory;
 mod driver;
+mod follower;
+mod line;
 pub(crate) mod local;
 mod log;
 mod pending;
@@ -25,37 +33,38 @@ mod tcp;
 mod tests;
 mod upgrade;
 pub mod wait;
+mod watcher;
 
 use std::fmt;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use channel::Endpoint;
+use admin::Admin;
 use cursor::{Cursor, CursorLimits};
+use directory::{Directory, Embedded, View};
 use driver::Driver;
-use local::LocalPort;
+use follower::{Binding, Follower, Purpose};
+use line::{BRIEF_SEARCH, Line, deadline_after};
 pub use log::{Log, Writer};
 pub use pending::Pending;
 pub use reader::{Next, NextBefore, Read, Reader};
 pub use record::Record;
 pub use replicated::{Replicated, Reply, StateMachine};
-use route::Target;
 use session::{Session, SessionLimits};
 pub use upgrade::UpgradeError;
+use watcher::Watch;
 
-use crate::config::NodeConfig;
+use crate::config::Address;
 use crate::wire::Position;
-use crate::{Config, Error, Result};
-
-/// An embedded session has no other node to go to, so a resend would mostly add load.
-const EMBEDDED_PATIENCE: Duration = Duration::from_secs(5);
+use crate::{Config, ConfigError, Error, Result};
 
 /// How a [`Client`] behaves.
 #[derive(Clone, Debug)]
 pub struct Options {
     timeout: Duration,
     prefer: Option<String>,
+    seeds: Vec<String>,
 }
 
 impl Options {
@@ -64,6 +73,7 @@ impl Options {
         Self {
             timeout: SessionLimits::default().timeout,
             prefer: None,
+            seeds: Vec::new(),
         }
     }
 
@@ -80,6 +90,14 @@ impl Options {
         self.prefer = Some(node.as_ref().to_owned());
         self
     }
+
+    /// Adds `client` addresses, each as `host:port`, at which to ask for the cluster's members. They
+    /// help where no node in the cluster file is a member.
+    #[must_use]
+    pub fn seeds(mut self, seeds: impl IntoIterator<Item: AsRef<str>>) -> Self {
+        (self.seeds).extend(seeds.into_iter().map(|seed| seed.as_ref().to_owned()));
+        self
+    }
 }
 
 impl Default for Options {
@@ -89,17 +107,16 @@ impl Default for Options {
 }
 
 struct Shared {
-    config: Config,
     options: Options,
-    /// The logs that the preferred node serves in this process.
-    ports: Vec<(String, LocalPort)>,
+    watch: Arc<Watch>,
     driver: Driver,
 }
 
 /// The way into a cluster.
 ///
 /// It has one thread, which does the I/O of all its logs and readers, and ends when they and the
-/// client are dropped. Clones share it.
+/// client are dropped. Clones share it. It learns the members and the logs from the nodes, and
+/// follows their changes on one connection of its own.
 ///
 /// ```
 /// # #[cfg(feature = "node")] {
@@ -121,123 +138,169 @@ pub struct Client(Arc<Shared>);
 
 impl Client {
     /// A client with the default [`Options`]. It does not wait for the cluster: connections are
-    /// made, and made again, when there is something to ask.
+    /// made, and made again, in the background.
     pub fn connect(config: &Config) -> Result<Self> {
         Self::connect_with(config, Options::new())
     }
 
     /// Like [`Client::connect`], with options.
     pub fn connect_with(config: &Config, options: Options) -> Result<Self> {
-        Self::start(config, options, Vec::new())
+        Self::start(Some(config), options, None)
     }
 
-    /// The client of the embedded node called `node`, which serves the logs in `ports`.
+    /// A client that needs no cluster file. Each seed is a node's `client` address, as `host:port`,
+    /// and any one that is live is enough. This blocks until a node has told the members and the
+    /// logs, or until the timeout.
+    pub fn connect_to(
+        seeds: impl IntoIterator<Item: AsRef<str>>,
+        options: Options,
+    ) -> Result<Self> {
+        Self::start(None, options.seeds(seeds), None)
+    }
+
+    /// The client of the embedded node called `node`. Entry `i` of `ports` serves what the TCP port
+    /// `client` + `i` does, and entry 0 stands in for any that is missing.
     #[cfg(feature = "node")]
     pub(crate) fn embedded(
         config: &Config,
         node: &str,
-        ports: Vec<(String, LocalPort)>,
+        ports: Vec<local::LocalPort>,
     ) -> Result<Self> {
-        Self::start(config, Options::new().prefer(node), ports)
+        let name = node.to_owned();
+        let options = Options::new().prefer(node);
+        Self::start(Some(config), options, Some(Embedded { name, ports }))
     }
 
-    fn start(config: &Config, options: Options, ports: Vec<(String, LocalPort)>) -> Result<Self> {
-        if let Some(node) = &options.prefer {
-            config.node(node)?;
+    fn start(file: Option<&Config>, options: Options, own: Option<Embedded>) -> Result<Self> {
+        let seeds = options.seeds.iter().map(|seed| {
+            let wrong = |cause| ConfigError::new(format!("the address {seed:?} {cause}"));
+            Address::parse(seed).map_err(wrong)
+        });
+        let seeds = seeds.collect::<Result<Vec<_>, _>>()?;
+        if file.is_none() && seeds.is_empty() {
+            return Err(
+                ConfigError::new("no address to connect to; give a node's `client`").into(),
+            );
         }
-        Ok(Self(Arc::new(Shared {
-            config: config.clone(),
+        let directory = Arc::new(Directory::new(file.cloned(), seeds, own));
+        if file.is_none() {
+            meet(&directory, options.timeout)?;
+        }
+        let driver = Driver::start().map_err(|error| Error::system(&error))?;
+        let client = Self(Arc::new(Shared {
             options,
-            ports,
-            driver: Driver::start().map_err(|error| Error::system(&error))?,
-        })))
+            watch: Arc::new(Watch::start(&driver, directory)),
+            driver,
+        }));
+        if let Some(node) = &client.0.options.prefer
+            && file.is_none_or(|file| file.node(node).is_err())
+        {
+            client.look_up(|view| Ok(view.node(node)?))?;
+        }
+        Ok(client)
     }
 
     /// Opens the log called `name`. Each call gives a handle with its own connection and its own
     /// order of requests; clone the handle to share them.
+    ///
+    /// For a name that is neither in the cluster file nor known to the client, this asks the cluster,
+    /// and blocks for up to a few seconds. The handle stays with the log that has the name now: once
+    /// that is deleted, its calls fail with [`Error::Deleted`].
     pub fn log(&self, name: &str) -> Result<Log> {
+        if (self.directory().file()).is_none_or(|file| file.log(name).is_err()) {
+            self.look_up(|view| Ok(view.log(name)?))?;
+        }
         Log::open(self, name)
+    }
+
+    /// A handle that lists and changes the cluster's members and logs.
+    pub fn admin(&self) -> Admin {
+        Admin::new(self.0.watch.clone(), self.0.options.timeout)
     }
 
     fn driver(&self) -> &Driver {
         &self.0.driver
     }
 
-    fn session(&self, log: &str) -> Result<(Session, Vec<Endpoint>)> {
-        let (target, endpoints) = self.target(log, NodeConfig::is_disseminator)?;
-        let mut limits = SessionLimits {
-            timeout: self.0.options.timeout,
+    fn directory(&self) -> &Arc<Directory> {
+        &self.0.watch.directory
+    }
+
+    /// What `find` makes of the client's view, or if that fails, of the cluster's latest.
+    fn look_up<T>(&self, find: impl Fn(&View) -> Result<T>) -> Result<T> {
+        let directory = self.directory();
+        find(&directory.view()).or_else(|_| {
+            // If no node answers, the error is about what the client knows.
+            let _ = Line::new(directory.clone()).survey(self.brief_deadline());
+            find(&directory.view())
+        })
+    }
+
+    fn brief_deadline(&self) -> std::time::Instant {
+        deadline_after(self.0.options.timeout.min(BRIEF_SEARCH))
+    }
+
+    fn session(&self, log: &Arc<Binding>) -> Result<(Session, Follower)> {
+        let Shared { options, watch, .. } = &*self.0;
+        let (view, prefer) = (watch.directory.view(), options.prefer.clone());
+        let (follower, target) = Follower::new(watch, &view, log, Purpose::Append, prefer)?;
+        let limits = SessionLimits {
+            timeout: options.timeout,
             ..SessionLimits::default()
         };
-        if let [Endpoint::Local(_)] = endpoints[..] {
-            limits.patience = EMBEDDED_PATIENCE;
-        }
-        Ok((Session::new(target, limits, seed()), endpoints))
+        Ok((Session::new(target, limits, seed()), follower))
     }
 
     fn cursor(
         &self,
-        log: &str,
+        log: &Arc<Binding>,
         only: Option<&str>,
         from: Option<Position>,
         mut limits: CursorLimits,
-    ) -> Result<(Cursor, Vec<Endpoint>)> {
-        if let Some(node) = only
-            && !self.0.config.node(node)?.holds(log)
-        {
-            let (node, log) = (node.to_owned(), log.to_owned());
-            return Err(Error::NotHeld { node, log });
-        }
-        let serves = |node: &NodeConfig| node.holds(log) && only.is_none_or(|n| n == node.name);
-        let (target, endpoints) = self.target(log, serves)?;
-        limits.timeout = self.0.options.timeout;
-        Ok((Cursor::new(target, from, limits, seed()), endpoints))
-    }
-
-    /// The nodes that `serve` a log, and the way to each. An embedded one is used alone.
-    fn target(
-        &self,
-        log: &str,
-        serves: impl Fn(&NodeConfig) -> bool,
-    ) -> Result<(Target, Vec<Endpoint>)> {
-        let config = &self.0.config;
-        config.log(log)?;
-        let offset = config.logs().partition_point(|other| *other.name < *log) as u16;
-        let mut nodes: Vec<_> = (config.nodes().iter().filter(|node| serves(node)))
-            .filter_map(|node| {
-                let address = node.client.as_ref()?.offset(offset);
-                Some((node.name.clone(), Endpoint::Remote(address)))
-            })
-            .collect();
-        let prefer = self.0.options.prefer.as_ref();
-        let mut first = nodes.iter().position(|(name, _)| Some(name) == prefer);
-        if let Some((_, port)) = self.0.ports.iter().find(|(name, _)| name == log)
-            && let Some(own) = first.take()
-        {
-            nodes = vec![(nodes.swap_remove(own).0, Endpoint::Local(port.clone()))];
-        }
-        let (nodes, endpoints) = nodes.into_iter().unzip();
-        let target = Target {
-            cluster: config.cluster().to_owned(),
-            log: log.to_owned(),
-            nodes,
-            first,
-        };
-        Ok((target, endpoints))
+    ) -> Result<(Cursor, Follower)> {
+        let Shared { options, watch, .. } = &*self.0;
+        let (follower, target) = self.look_up(|view| {
+            let purpose = match only {
+                Some(node) => view.node(node).map(|_| Purpose::ReadFrom(node.into()))?,
+                None => Purpose::Read,
+            };
+            Follower::new(watch, view, log, purpose, options.prefer.clone())
+        })?;
+        limits.timeout = options.timeout;
+        Ok((Cursor::new(target, from, limits, seed()), follower))
     }
 
     /// Moves the cluster to the newest format, and blocks until every member is at it. Appends and
     /// reads go on meanwhile. Nothing changes unless every member is up and runs a release that has
     /// that format; after that, no node can go back to one that has not.
     pub fn upgrade(&self) -> Result<(), UpgradeError> {
-        upgrade::run(&self.0.config, self.0.options.timeout)
+        // Nodes of the first release do not answer, and then the cluster file is right.
+        let _ = Line::new(self.directory().clone()).glance(self.brief_deadline());
+        upgrade::run(self.directory(), self.0.options.timeout)
     }
 }
 
 impl fmt::Debug for Client {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (f.debug_tuple("Client").field(&self.0.config.cluster())).finish()
+        (f.debug_tuple("Client")
+            .field(&self.directory().view().cluster))
+        .finish()
     }
+}
+
+/// Waits for the first membership of a client that has only seeds.
+fn meet(directory: &Arc<Directory>, timeout: Duration) -> Result<()> {
+    let met = Line::new(directory.clone()).insist(deadline_after(timeout), Line::survey);
+    met.map_err(|misses| match misses.old_node() {
+        Some(node) => Error::Mismatch {
+            node: node.to_string(),
+            cause: "runs a release that cannot tell its members, so the client needs a file".into(),
+        },
+        None => Error::Timeout {
+            waited: timeout,
+            cause: misses.describe(),
+        },
+    })
 }
 
 /// 64 random bits. The hasher's keys come from the operating system, and the process and the time

@@ -2,11 +2,15 @@
 
 use std::fmt;
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
 
 use super::Client;
-use super::channel::{Handle, Service, Wakers};
+use super::channel::{Endpoint, Handle, Service, Wakers};
 use super::cursor::{Cursor, CursorLimits};
+use super::driver::Bell;
+use super::follower::{Binding, Follower};
 use super::log::Log;
 use super::pending::Pending;
 use super::record::{Record, Run};
@@ -17,6 +21,7 @@ use crate::{Error, Result};
 /// A cursor, and the task that waits for its records.
 struct Feed {
     cursor: Cursor,
+    follower: Follower,
     waker: Option<Waker>,
     /// Whether the task is still to be told when the cursor reaches the tail.
     watch_tail: bool,
@@ -37,6 +42,18 @@ impl Service for Feed {
 
     fn machine(&mut self) -> &mut Cursor {
         &mut self.cursor
+    }
+
+    fn endpoint(&self, node: usize) -> &Endpoint {
+        self.follower.endpoint(node)
+    }
+
+    fn follow(&mut self, now: Duration) {
+        self.follower.follow(now, &mut self.cursor);
+    }
+
+    fn handle_loss(&mut self, bell: &Arc<Bell>) {
+        self.follower.handle_loss(bell);
     }
 
     fn settle(&mut self, wakers: &mut Wakers) {
@@ -83,7 +100,7 @@ pub struct Reader {
     /// Taken from the feed, so that most records cost no lock.
     run: Run,
     client: Client,
-    log: String,
+    log: Arc<Binding>,
 }
 
 impl Reader {
@@ -92,32 +109,36 @@ impl Reader {
     }
 
     fn unpinned(log: &Log, from: Option<Position>, limits: CursorLimits) -> Self {
-        Self::open(log.client(), log.name(), None, from, limits).expect("the log was opened")
+        Self::open(log.client(), log.binding(), None, from, limits)
+            .expect("only a node that was named can be refused")
     }
 
     fn open(
         client: &Client,
-        log: &str,
+        log: &Arc<Binding>,
         node: Option<&str>,
         from: Option<Position>,
         limits: CursorLimits,
     ) -> Result<Self> {
-        let (cursor, endpoints) = client.cursor(log, node, from, limits)?;
+        let (cursor, follower) = client.cursor(log, node, from, limits)?;
         let feed = Feed {
             cursor,
+            follower,
             waker: None,
             watch_tail: false,
             end: None,
         };
         Ok(Self {
-            feed: Handle::new(client.driver(), feed, endpoints),
+            feed: Handle::new(client.driver(), feed),
             run: Run::default(),
             client: client.clone(),
-            log: log.to_owned(),
+            log: log.clone(),
         })
     }
 
     /// Reads on from the copy of the node called `node`, and from no other.
+    ///
+    /// If the client does not know the node to hold the log, this asks the cluster, and blocks briefly.
     pub fn only_from(self, node: &str) -> Result<Self> {
         let limits = CursorLimits {
             wait_for_repair: true,
@@ -191,7 +212,7 @@ impl Reader {
 
 impl fmt::Debug for Reader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        (f.debug_struct("Reader").field("log", &self.log))
+        (f.debug_struct("Reader").field("log", &self.log.name))
             .field("position", &self.position())
             .finish_non_exhaustive()
     }

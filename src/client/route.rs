@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crate::Error;
 use crate::wire::client::{Refusal, ToClient, ToNode};
-use crate::wire::{Position, VERSION, WireError};
+use crate::wire::{LogId, Position, VERSION, WireError};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(200);
@@ -51,10 +51,34 @@ pub struct Target {
     pub cluster: String,
     /// The log's name.
     pub log: String,
-    /// The names of the nodes. There is at least one.
+    /// The names of the nodes. There is at least one, unless the machine is stranded before its first poll.
     pub nodes: Vec<String>,
     /// Which of them to try first. The others follow in a random order.
     pub first: Option<usize>,
+}
+
+/// The nodes to reach a log through, after a change of membership.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Course {
+    /// As in [`Target::nodes`].
+    pub nodes: Vec<String>,
+    /// As in [`Target::first`].
+    pub first: Option<usize>,
+    /// The id to ask for the log by. Without one it is asked for by name.
+    pub id: Option<LogId>,
+    /// Whether news may yet explain a port that serves another log. If so, that is no error.
+    pub may_be_stale: bool,
+    /// Whether the one node is in this process.
+    pub is_embedded: bool,
+}
+
+/// A [`Machine`] that can be aimed at other nodes, and keeps its session or position.
+pub trait Steer {
+    /// Goes on with other nodes. `places` has the new place of each old node that is still reached in
+    /// the same way. A connection to such a node stays open.
+    fn steer(&mut self, now: Duration, course: &Course, places: &[Option<usize>]);
+    /// No node can serve the log: all calls fail with `error`, until the next [`Steer::steer`].
+    fn strand(&mut self, error: Error);
 }
 
 /// Why a node was left.
@@ -79,6 +103,11 @@ pub enum Miss {
 }
 
 impl Miss {
+    /// The node has closed the connection without a word.
+    pub fn closed() -> Self {
+        Self::Unreachable("it closed the connection".into())
+    }
+
     /// The error to report if every reachable node misses in this way.
     fn verdict(&self, node: &str) -> Option<Error> {
         match self {
@@ -111,6 +140,8 @@ impl fmt::Display for Miss {
             Self::Refused(Refusal::TooManyConnections) => f.write_str("has too many connections"),
             Self::Refused(Refusal::Unavailable) => f.write_str("takes no requests now"),
             Self::Refused(Refusal::DiskFull) => f.write_str("reports a full disk"),
+            Self::Refused(Refusal::Elsewhere) => f.write_str("does not hold the log"),
+            Self::Refused(Refusal::Deleted) => f.write_str("says that the log was deleted"),
             Self::Garbled(WireError::Version(version)) => {
                 write!(f, "speaks wire format version {version}, not {VERSION}")
             }
@@ -126,6 +157,14 @@ impl fmt::Display for Miss {
 #[derive(Debug)]
 pub struct Route {
     target: Target,
+    /// See [`Course::id`].
+    id: Option<LogId>,
+    /// See [`Course::may_be_stale`].
+    may_be_stale: bool,
+    /// Why no node can serve the log, while that is so.
+    dead_end: Option<Error>,
+    /// Orders the nodes of later courses.
+    random: fastrand::Rng,
     /// The nodes in the order to try them. The current one is in front.
     order: VecDeque<usize>,
     actions: VecDeque<Action>,
@@ -150,6 +189,10 @@ impl Route {
         order.sort_by_key(|&node| Some(node) != target.first);
         Self {
             target,
+            id: None,
+            may_be_stale: false,
+            dead_end: None,
+            random: random.clone(),
             order: order.into(),
             actions: VecDeque::new(),
             connected: false,
@@ -161,6 +204,49 @@ impl Route {
             pause: FIRST_PAUSE,
             patience_factor: 1,
         }
+    }
+
+    /// See [`Steer::steer`]. Tells whether that has ended the connection.
+    pub fn steer(&mut self, now: Duration, course: &Course, places: &[Option<usize>]) -> bool {
+        self.may_be_stale = course.may_be_stale;
+        // A node may know of a deletion before the membership that the client has.
+        (self.dead_end).take_if(|error| !matches!(error, Error::Deleted { .. }));
+        let has_new_id = std::mem::replace(&mut self.id, course.id) != course.id;
+        let has_same_nodes = course.nodes.len() == places.len()
+            && (0..).zip(places).all(|(old, new)| *new == Some(old));
+        if has_new_id || !has_same_nodes {
+            (self.connect_at, self.pause) = (now, FIRST_PAUSE);
+        }
+        if has_same_nodes {
+            return false;
+        }
+        let current = self.order.front().and_then(|node| places[*node]);
+        let is_cut = self.connected && current.is_none();
+        if is_cut {
+            self.close();
+        }
+        let missed = Vec::from_iter(self.misses.drain(..).filter_map(|(node, _)| places[node]));
+        let mut order = Vec::from_iter(0..course.nodes.len());
+        self.random.shuffle(&mut order);
+        order.sort_by_key(|&node| {
+            let is_connected = self.connected && Some(node) == current;
+            let is_first = Some(node) == course.first;
+            (!is_connected, missed.contains(&node), !is_first)
+        });
+        (self.order, self.missed_in_round) = (order.into(), 0);
+        (self.target.nodes, self.target.first) = (course.nodes.clone(), course.first);
+        is_cut
+    }
+
+    /// See [`Steer::strand`].
+    pub fn strand(&mut self, error: Error) {
+        self.close();
+        self.dead_end = Some(error);
+    }
+
+    /// Why no node can serve the log. The owner fails what is open, and so is never busy.
+    pub fn dead_end(&self) -> Option<&Error> {
+        self.dead_end.as_ref()
     }
 
     /// Whether there is a current connection.
@@ -177,7 +263,10 @@ impl Route {
     pub fn poll(&mut self, now: Duration, busy: bool) -> Option<Action> {
         if busy && !self.connected && now >= self.connect_at {
             let (cluster, log) = (self.target.cluster.clone(), self.target.log.clone());
-            let hello = Action::Send(ToNode::Hello { cluster, log });
+            let hello = Action::Send(match self.id {
+                Some(log) => ToNode::Open { cluster, log },
+                None => ToNode::Hello { cluster, log },
+            });
             self.actions.extend([Action::Connect(self.order[0]), hello]);
             (self.connected, self.heard) = (true, false);
         }
@@ -236,6 +325,11 @@ impl Route {
     /// Moves on to the next node. At the end of a round, returns what the nodes agree on.
     pub fn miss(&mut self, now: Duration, miss: Miss) -> Option<Error> {
         self.close();
+        if miss == Miss::Refused(Refusal::Deleted) {
+            // A deletion is decided and final, so one node's word is enough.
+            let log = self.target.log.clone();
+            return Some(self.dead_end.insert(Error::Deleted { log }).clone());
+        }
         if self.misses.len() == self.order.len() {
             self.misses.pop_front();
         }
@@ -258,7 +352,10 @@ impl Route {
     fn verdict(&self) -> Option<Error> {
         let mut verdicts = (self.misses.iter())
             .filter(|(_, miss)| !matches!(miss, Miss::Unreachable(_) | Miss::Silent))
-            .map(|(node, miss)| miss.verdict(&self.target.nodes[*node]));
+            .map(|(node, miss)| match miss {
+                Miss::Refused(Refusal::OtherLog(_)) if self.may_be_stale => None,
+                miss => miss.verdict(&self.target.nodes[*node]),
+            });
         let first = verdicts.next()??;
         let kind = std::mem::discriminant(&first);
         verdicts

@@ -1,17 +1,14 @@
 //! Moving a cluster to the newest format. One node does the work for as long as it is asked to.
 
-use std::io::{self, Read, Write};
-use std::net::TcpStream;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
+use super::directory::{Directory, View};
+use super::line::Connection;
+use super::route::Miss;
+use crate::wire::client::{Refusal, ToClient, ToNode, UpgradeState};
+use crate::wire::{LogId, NodeId};
 
-use crate::Config;
-use crate::config::NodeConfig;
-use crate::wire::NodeId;
-use crate::wire::client::{Frame, Refusal, ToClient, ToNode, UpgradeState};
-
-/// How long a node gets to accept a connection, or to answer.
+/// How long a node gets to answer.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// How long the members get to answer before those that are silent are named.
 const ROLL_CALL: Duration = Duration::from_secs(3);
@@ -59,17 +56,20 @@ fn describe_unready(older: &[String], silent: &[String]) -> String {
 }
 
 /// See [`Client::upgrade`](super::Client::upgrade).
-pub fn run(config: &Config, timeout: Duration) -> Result<(), UpgradeError> {
+pub fn run(directory: &Directory, timeout: Duration) -> Result<(), UpgradeError> {
+    let view = directory.view();
+    // Only a cluster at format 2 can have changed.
+    if view.membership.number() > 0 {
+        return Ok(());
+    }
     let names = |nodes: &[NodeId]| {
-        let known = nodes
-            .iter()
-            .filter_map(|id| config.nodes().get(usize::from(id.0)));
-        Vec::from_iter(known.map(|node| node.name.clone()))
+        let known = nodes.iter().copied().filter(|id| view.membership.has(*id));
+        view.membership.names(known)
     };
     let (mut last, mut changed_at) = (None, Instant::now());
     let mut connection = None;
     loop {
-        let state = ask(config, &mut connection);
+        let state = ask_any(directory, &view, &mut connection);
         if last.as_ref() != Some(&state) {
             (last, changed_at) = (Some(state.clone()), Instant::now());
         }
@@ -90,72 +90,48 @@ pub fn run(config: &Config, timeout: Duration) -> Result<(), UpgradeError> {
 }
 
 /// Asks the node that answered last, or else each in turn. If none can do the work, tells why not.
-fn ask(config: &Config, connection: &mut Option<Connection>) -> UpgradeState {
-    if let Some(Ok(Some(state))) = connection.as_mut().map(Connection::ask) {
+fn ask_any(
+    directory: &Directory,
+    view: &View,
+    connection: &mut Option<Connection>,
+) -> UpgradeState {
+    if let Some(Ok(state)) = connection.as_mut().map(ask) {
         return state;
     }
+    *connection = None;
     let mut unfit = UpgradeState::default();
-    let nodes = (0..).map(NodeId).zip(config.nodes());
-    for (id, node) in nodes.filter(|(_, node)| node.is_disseminator()) {
-        *connection = Connection::open(config, node).ok();
-        match connection.as_mut().map(Connection::ask) {
-            Some(Ok(Some(state))) => return state,
-            Some(Ok(None)) => unfit.unable.push(id),
-            _ => unfit.silent.push(id),
+    let Some(first_log) = view.membership.log(LogId(0)) else {
+        return unfit;
+    };
+    for &node in first_log.voters.ids() {
+        let attempt = || {
+            let endpoint = directory.endpoint(view.membership.member(node), 0);
+            let mut opened = Connection::open(&endpoint.ok_or(Miss::Silent)?)?;
+            let (cluster, log) = (view.cluster.clone(), first_log.name.clone());
+            opened.send(ToNode::Hello { cluster, log })?;
+            Ok((ask(&mut opened)?, opened))
+        };
+        match attempt() {
+            Ok((state, opened)) => {
+                *connection = Some(opened);
+                return state;
+            }
+            Err(Miss::Refused(Refusal::Malformed)) => unfit.unable.push(node),
+            Err(_) => unfit.silent.push(node),
         }
     }
-    *connection = None;
     unfit
 }
 
-struct Connection {
-    stream: TcpStream,
-    input: BytesMut,
-}
-
-impl Connection {
-    /// Connects to a disseminator's first log.
-    fn open(config: &Config, node: &NodeConfig) -> io::Result<Self> {
-        let address = node.client.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        let address = address.resolve().map_err(io::Error::other)?;
-        let stream = TcpStream::connect_timeout(&address, PATIENCE)?;
-        stream.set_read_timeout(Some(PATIENCE))?;
-        stream.set_nodelay(true)?;
-        let input = BytesMut::new();
-        let mut this = Self { stream, input };
-        let (cluster, log) = (config.cluster().into(), config.logs()[0].name.clone());
-        this.send(ToNode::Hello { cluster, log })?;
-        Ok(this)
-    }
-
-    /// None if the node does not understand the question.
-    fn ask(&mut self) -> io::Result<Option<UpgradeState>> {
-        self.send(ToNode::Upgrade)?;
-        let deadline = Instant::now() + PATIENCE;
-        while Instant::now() < deadline {
-            match ToClient::decode(&mut self.input).map_err(io::Error::other)? {
-                Some(ToClient::Upgrade(state)) => return Ok(Some(*state)),
-                Some(ToClient::Refused {
-                    cause: Refusal::Malformed,
-                    ..
-                }) => return Ok(None),
-                Some(ToClient::Refused { .. }) => break,
-                Some(_) => {}
-                None => {
-                    let mut bytes = [0; 1024];
-                    match self.stream.read(&mut bytes)? {
-                        0 => break,
-                        count => self.input.extend_from_slice(&bytes[..count]),
-                    }
-                }
-            }
+fn ask(connection: &mut Connection) -> Result<UpgradeState, Miss> {
+    connection.send(ToNode::Upgrade)?;
+    let deadline = Instant::now() + PATIENCE;
+    while Instant::now() < deadline {
+        match connection.receive() {
+            Ok(ToClient::Upgrade(state)) => return Ok(*state),
+            Ok(_) | Err(Miss::Silent) => {}
+            Err(miss) => return Err(miss),
         }
-        Err(io::ErrorKind::ConnectionAborted.into())
     }
-
-    fn send(&mut self, message: ToNode) -> io::Result<()> {
-        let mut frame = BytesMut::new();
-        message.encode(&mut frame);
-        self.stream.write_all(&frame)
-    }
+    Err(Miss::Silent)
 }

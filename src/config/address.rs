@@ -86,7 +86,7 @@ impl Address {
     }
 
     /// Reads `host:port`. The error completes a sentence that starts with the address.
-    pub(super) fn parse(text: &str) -> Result<Address, &'static str> {
+    pub(crate) fn parse(text: &str) -> Result<Address, &'static str> {
         let text = text.trim();
         if text.contains("://") {
             return Err("is a URL; write only host:port");

@@ -12,12 +12,37 @@ pub struct ConfigError {
 }
 
 impl ConfigError {
-    pub(super) fn new(cause: impl Into<String>) -> Self {
+    pub(crate) fn new(cause: impl Into<String>) -> Self {
         ConfigError {
             file: None,
             line: None,
             cause: cause.into(),
         }
+    }
+
+    /// The cluster, or else its file, has no node or log called `name`, but only these `names`.
+    pub(crate) fn no_such<'a>(
+        is_of_cluster: bool,
+        kind: &str,
+        name: &str,
+        names: impl Iterator<Item = &'a str>,
+    ) -> Self {
+        const LISTED: usize = 12;
+        let mut names = Vec::from_iter(names);
+        names.sort_unstable();
+        if names.len() > LISTED {
+            names.splice(LISTED.., ["..."]);
+        }
+        let owner = if is_of_cluster {
+            "cluster"
+        } else {
+            "cluster file"
+        };
+        let rest = match names.is_empty() {
+            true => format!("it has no {kind}s"),
+            false => format!("its {kind}s are {}", names.join(", ")),
+        };
+        Self::new(format!("the {owner} has no {kind} named {name:?}; {rest}"))
     }
 
     /// An error about what stands at byte `offset` of `text`.

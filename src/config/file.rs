@@ -52,6 +52,7 @@ pub(super) struct Log {
     pub name: Text,
     pub retain: Option<Spanned<Size>>,
     pub multicast: Option<Text>,
+    pub replicas: Option<Spanned<Vec<Text>>>,
 }
 
 #[derive(Deserialize)]

@@ -8,6 +8,7 @@ mod check;
 mod error;
 mod file;
 mod local;
+mod membership;
 mod role;
 mod size;
 #[cfg(test)]
@@ -25,10 +26,8 @@ pub use role::Role;
 #[doc(hidden)]
 pub use size::parse_size;
 
-/// The most nodes that a cluster file may declare.
-const MAX_NODES: usize = 2000;
 /// The most logs that a cluster file may declare.
-const MAX_LOGS: usize = 256;
+pub(crate) const MAX_LOGS: usize = 256;
 /// The name of the one log of a cluster that declares none.
 pub const DEFAULT_LOG: &str = "default";
 
@@ -120,16 +119,9 @@ fn find<'a, T>(
     name: &str,
     name_of: fn(&T) -> &str,
 ) -> Result<&'a T, ConfigError> {
-    const LISTED: usize = 12;
-    if let Ok(index) = sorted.binary_search_by(|item| name_of(item).cmp(name)) {
-        return Ok(&sorted[index]);
-    }
-    let names: Vec<_> = sorted.iter().take(LISTED).map(name_of).collect();
-    let more = if sorted.len() > LISTED { ", ..." } else { "" };
-    Err(ConfigError::new(format!(
-        "the cluster file has no {kind} named {name:?}; its {kind}s are {}{more}",
-        names.join(", ")
-    )))
+    let index = sorted.binary_search_by(|item| name_of(item).cmp(name));
+    let missing = |_| ConfigError::no_such(false, kind, name, sorted.iter().map(name_of));
+    index.map(|index| &sorted[index]).map_err(missing)
 }
 
 /// One `[[node]]` table.
@@ -211,6 +203,8 @@ pub struct LogConfig {
     pub retain: Option<u64>,
     /// The log's own multicast group on LAN 1.
     pub multicast: Option<SocketAddrV4>,
+    /// The disseminators that hold the log, sorted. `None` means all of them.
+    pub replicas: Option<Vec<String>>,
 }
 
 /// The `[multicast]` table.

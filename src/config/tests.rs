@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use super::*;
+use crate::membership::MAX_NODES;
 
 const FILE: &str = r#"cluster = "orders"
 

@@ -135,6 +135,12 @@ impl<T: Copy, D: Datagrams> Ring<T, D> {
         }
     }
 
+    /// Whether an operation whose token passes the test is in flight, or has a completion to be taken.
+    pub fn has(&self, test: impl Fn(T) -> bool) -> bool {
+        let mut in_flight = (self.slots.iter()).filter(|it| !matches!(it.held, Held::Nothing));
+        in_flight.any(|slot| test(slot.token)) || self.done.iter().any(|(token, _)| test(*token))
+    }
+
     pub(super) fn owns(&self, group: &Rc<BufferGroup>) -> bool {
         self.groups.iter().any(|own| Rc::ptr_eq(own, group))
     }

@@ -44,13 +44,12 @@ pub fn send_to_groups(socket: &Socket, interface: Ipv4Addr) -> io::Result<()> {
     socket.set_multicast_loop_v4(false)
 }
 
-/// A socket that receives one group on one interface, and nothing else.
-pub fn group(group: SocketAddrV4, interface: Ipv4Addr, options: UdpOptions) -> io::Result<Socket> {
+/// A socket that receives one group on the interface where it joins that, and nothing else.
+pub fn group(group: SocketAddrV4, options: UdpOptions) -> io::Result<Socket> {
     let socket = udp(group.into(), options)?;
     socket.set_reuse_address(true)?;
     socket.set_multicast_all_v4(false)?;
     bind(&socket, group.into())?;
-    socket.join_multicast_v4(group.ip(), &interface)?;
     Ok(socket)
 }
 

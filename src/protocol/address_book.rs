@@ -30,41 +30,42 @@ pub enum Heard {
 }
 
 /// The addresses of a core's peers.
+#[derive(Default)]
 pub struct AddressBook(Vec<Entry>);
 
 impl AddressBook {
-    pub(super) fn new(nodes: usize) -> Self {
-        Self(vec![Entry::default(); nodes])
-    }
-
     /// Where a peer is reached. A name that is not resolved yet has no address.
     pub fn address(&self, node: NodeId) -> Option<SocketAddr> {
-        self.0[node.index()].address
+        self.0.get(node.index())?.address
     }
 
-    /// The peer that is reached at this address.
+    /// The peer that is reached at this address. A node may have taken over that of a removed one.
     pub fn node_at(&self, address: SocketAddr) -> Option<NodeId> {
-        let index = self.0.iter().position(|it| it.address == Some(address))?;
+        let index = self.0.iter().rposition(|it| it.address == Some(address))?;
         Some(NodeId(index as u16))
     }
 
     /// Whether the peer has been silent for so long that it may be dead.
     pub fn is_silent(&self, node: NodeId, now: Time) -> bool {
-        let heard = self.0[node.index()].heard;
+        let heard = self.0.get(node.index()).and_then(|it| it.heard);
         heard.is_none_or(|heard| now - heard >= SILENCE)
     }
 
     /// The peer is reached at `address` from now on. Returns whether that is a change.
     pub fn locate(&mut self, node: NodeId, address: SocketAddr) -> bool {
-        self.0[node.index()].address.replace(address) != Some(address)
+        self.entry(node).address.replace(address) != Some(address)
     }
 
     /// A trusted datagram of the peer came from `source`.
     pub(super) fn hear(&mut self, node: NodeId, source: SocketAddr, now: Time) -> Heard {
-        self.0[node.index()].heard = Some(now);
+        self.entry(node).heard = Some(now);
         match self.locate(node, source) {
             true => Heard::MovedPeer,
             false => Heard::Peer,
         }
+    }
+
+    fn entry(&mut self, node: NodeId) -> &mut Entry {
+        super::row(&mut self.0, node)
     }
 }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::Membership;
+use crate::membership::{LogSpec, Membership};
 use crate::storage::{Geometry, Owner};
 use crate::wire::datagram::{Sender, Speaker, Stage};
-use crate::wire::{self, DiskId, Format, LogId, NodeId, StartId, checksum};
+use crate::wire::{DiskId, Format, LogId, NodeId, StartId, checksum};
 
 /// The bound of every queue and table. The simulator shrinks them until they overflow.
 #[derive(Clone, Debug)]
@@ -93,13 +93,15 @@ impl Default for Limits {
     }
 }
 
-/// The cluster, as every node must see it.
+/// What a node is started with. Its present membership is in its [`Ordering`](super::Ordering) core.
 #[derive(Clone, Debug)]
 pub struct Cluster {
     /// Its name.
     pub name: String,
-    /// Its nodes and logs.
-    pub membership: Membership,
+    /// The membership that the node's directory was made for. That of a node which joins has no members.
+    pub first: Arc<Membership>,
+    /// The first membership of the cluster file as it is now. Its ids mean nothing.
+    pub file: Arc<Membership>,
     /// Whether it has multicast groups.
     pub multicast: bool,
     /// Its limits.
@@ -111,34 +113,41 @@ impl Cluster {
     pub fn id(&self) -> u32 {
         checksum(&[self.name.as_bytes()])
     }
+}
 
-    /// A hash of all that gives ids, quorums and the numbers of bases their meaning.
-    pub fn layout(&self) -> u32 {
-        let mut bytes = bytes::BytesMut::new();
-        wire::put(
-            &mut bytes,
-            &(self.limits.geometry.segment_bytes, self.members().len()),
-        );
-        for member in self.members() {
-            wire::put(
-                &mut bytes,
-                &(&member.name, member.disseminator, member.sequencer),
-            );
+/// What a replica knows of the membership. It holds no part that other logs' changes would outdate.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Placement {
+    /// The log.
+    pub spec: LogSpec,
+    /// The nodes that keep a copy of it, sorted.
+    pub holders: Vec<NodeId>,
+    /// See [`Membership::layout`].
+    pub layout: u32,
+}
+
+impl Placement {
+    /// That of a log which the membership has.
+    pub fn of(membership: &Membership, log: LogId) -> Self {
+        Self {
+            spec: membership.logs()[&log].clone(),
+            holders: membership.holders(log),
+            layout: membership.layout(),
         }
-        for log in self.logs() {
-            wire::put(&mut bytes, &log.name);
-        }
-        checksum(&[&bytes])
     }
 }
 
-/// Most questions about a cluster are about its membership.
-impl std::ops::Deref for Cluster {
-    type Target = Membership;
-
-    fn deref(&self) -> &Membership {
-        &self.membership
-    }
+/// A replica that a node is to run.
+#[derive(Clone, Debug)]
+pub struct Assignment {
+    /// The node.
+    pub setup: Setup,
+    /// The log.
+    pub log: LogId,
+    /// Where the log is, for a start.
+    pub placement: Arc<Placement>,
+    /// Whether the node has lost its journal, so that the placement may be out of date.
+    pub is_in_doubt: bool,
 }
 
 /// A node's place in its cluster.
@@ -146,7 +155,9 @@ impl std::ops::Deref for Cluster {
 pub struct Setup {
     /// The cluster.
     pub cluster: Arc<Cluster>,
-    /// Which node this is.
+    /// This node's name.
+    pub name: String,
+    /// Its id. At a start that is its place in the first membership, or else [`NodeId::NONE`].
     pub me: NodeId,
     /// Which life of its directory this is.
     pub disk: DiskId,
@@ -175,10 +186,11 @@ impl Setup {
         }
     }
 
-    pub(super) fn sender(&self, log: Option<LogId>) -> Sender {
+    pub(super) fn sender(&self, log: Option<LogId>, layout: u32, configuration: u32) -> Sender {
         Sender {
             cluster: self.cluster.id(),
-            layout: self.cluster.layout(),
+            layout,
+            configuration,
             node: self.me,
             speaker: self.speaker(self.format),
             stage: Stage::Able,

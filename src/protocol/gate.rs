@@ -1,14 +1,16 @@
 //! The first check of every datagram: is it sound, and from another node of this very cluster?
 
-use super::Cluster;
+use super::Limits;
 use crate::counters::{Counter, Counters};
+use crate::membership::Membership;
 use crate::wire::Instance;
 use crate::wire::datagram::{Datagram, Sender};
-use crate::wire::message::{Applied, Ballot, Control, Cut, Data, Slot};
+use crate::wire::message::{Applied, Ballot, Control, Cut, Data, LogInstances, Slot};
 use crate::wire::{BatchId, MAX_COUNT, WireError};
 
-pub(super) struct Gate {
+pub struct Gate {
     me: Sender,
+    /// No sender has an id this high.
     nodes: usize,
 }
 
@@ -29,7 +31,9 @@ impl Gate {
                 let sender = datagram.sender;
                 if sender.cluster != self.me.cluster {
                     Err(Counter::DropOtherCluster)
-                } else if sender.layout != self.me.layout {
+                } else if self.is_for_the_core(&sender) {
+                    Ok(datagram)
+                } else if sender.configuration == 0 && sender.layout != self.me.layout {
                     Err(Counter::DropOtherLayout)
                 } else if sender.node.index() >= self.nodes {
                     Err(Counter::DropMalformed)
@@ -39,12 +43,21 @@ impl Gate {
             });
         let datagram = checked.inspect_err(|cause| counters.bump(*cause)).ok()?;
         // A group may loop a node's own datagrams back, and may be shared with another log.
-        if datagram.sender.node == self.me.node || datagram.sender.log != self.me.log {
+        let sender = &datagram.sender;
+        if (sender.node == self.me.node && !self.is_for_the_core(sender))
+            || sender.log != self.me.log
+        {
             return None;
         }
         counters.bump(Counter::DatagramsReceived);
         counters.add(Counter::BytesReceived, bytes.len() as u64);
         Some(datagram)
+    }
+
+    /// Once a membership has changed, a node on LAN 2 may be unknown here, or be wrong about its own id
+    /// and the layout. The ordering core then sorts out who is who.
+    fn is_for_the_core(&self, sender: &Sender) -> bool {
+        self.me.log.is_none() && sender.configuration.max(self.me.configuration) > 0
     }
 }
 
@@ -87,36 +100,63 @@ pub(super) fn check_data(message: Data) -> Result<Data, WireError> {
     in_range.then_some(message).ok_or(WireError::Malformed)
 }
 
-/// Likewise, and whether its ballots are those of this membership.
-pub(super) fn check_control(message: Control, cluster: &Cluster) -> Result<Control, WireError> {
+/// Likewise, and whether its ballots are those of its sender's membership, which has the number
+/// `configuration`.
+pub(super) fn check_control(
+    message: Control,
+    configuration: u32,
+    membership: &Membership,
+    limits: &Limits,
+) -> Result<Control, WireError> {
     let known = |ballot: Ballot| {
-        ballot.configuration == cluster.number()
+        ballot.configuration == configuration
             && counts([ballot.round])
-            && ballot.node.index() < cluster.members().len()
+            && (ballot.node.index() < membership.members().len()
+                || configuration > membership.number())
     };
+    let instances = |logs: &LogInstances| logs.iter().all(|(_, instance)| counts([instance.0]));
     let marks = |cut: &Cut| cut.iter().all(|mark| counts([mark.upto]));
     // A new leader fills every hole up to the last slot. An acceptor's stay within half of this.
-    let near = |instance, floor: Instance| {
-        counts([floor.0]) && instance < floor + 4 * cluster.limits.instances
-    };
+    let near =
+        |instance, floor: Instance| counts([floor.0]) && instance < floor + 4 * limits.instances;
     let in_range = match message {
         Control::Hello { .. }
         | Control::Refused { .. }
         | Control::Canvass { .. }
         | Control::Probe { .. }
         | Control::MarkFormat
-        | Control::Switch => true,
+        | Control::Switch
+        | Control::Alive { .. }
+        | Control::WantSnapshot { .. }
+        | Control::Snapshot { .. }
+        | Control::Confirm { .. }
+        | Control::Confirmed { .. }
+        | Control::Succeed
+        | Control::Consult { .. }
+        | Control::Outlook { .. } => true,
+        Control::Moving { report, .. } => counts([report.copied, report.total]),
+        Control::Kept { ref logs, .. }
+        | Control::WantKept(ref logs)
+        | Control::Reported(ref logs) => instances(logs),
+        Control::Marks {
+            from,
+            next,
+            marks: ref cut,
+            ..
+        } => from <= next && counts([next.0]) && marks(cut),
         Control::Intro(ref intro) => {
             let mut starts = [intro.start, intro.ancestor, intro.knows]
                 .into_iter()
                 .flatten();
             starts.all(|start| counts([start.generation, start.number, start.progress.0]))
         }
-        Control::Ack { ack, .. } => counts([ack.flushed, ack.seen.seq]),
-        Control::Votes { marks: ref cut, .. } => marks(cut),
-        Control::Report { kept: instance, .. } | Control::Fetch { from: instance } => {
-            counts([instance.0])
+        Control::Ack { ack, .. } | Control::AckIn { ack, .. } => {
+            counts([ack.flushed, ack.seen.seq])
         }
+        Control::Votes { marks: ref cut, .. } => marks(cut),
+        Control::Report { kept: instance, .. }
+        | Control::Fetch { from: instance }
+        | Control::FetchMarks { from: instance, .. } => counts([instance.0]),
         Control::Support { promised, .. }
         | Control::Reject { promised, .. }
         | Control::Probed { promised, .. }

@@ -10,7 +10,7 @@ mod cluster;
 mod delivery;
 mod dissemination;
 mod gate;
-mod membership;
+
 mod ordering;
 mod outbox;
 mod queues;
@@ -20,12 +20,20 @@ mod time;
 mod trouble;
 
 pub use address_book::{AddressBook, Heard};
-pub use cluster::{Cluster, Limits, Setup};
-pub use membership::{LogSpec, Member, Membership, Voters};
-pub use ordering::Ordering;
+pub use cluster::{Assignment, Cluster, Limits, Placement, Setup};
+
+pub use ordering::{Duty, Ordering};
 pub use outbox::{Dest, Transmit};
-pub use queues::{OrderingLink, ReplicaLink, link};
+pub use queues::ReplicaLink;
 pub use replica::{ConnId, Flow, Replica};
 pub use status::{Fatal, OrderingStatus, ReplicaStatus};
 pub use time::Time;
 pub use trouble::{Trouble, Warning};
+
+/// A node's row in a table, which grows as members are added.
+fn row<T: Default>(table: &mut Vec<T>, node: crate::wire::NodeId) -> &mut T {
+    if table.len() <= node.index() {
+        table.resize_with(node.index() + 1, T::default);
+    }
+    &mut table[node.index()]
+}

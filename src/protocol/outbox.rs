@@ -103,7 +103,7 @@ impl Outbox {
         Self {
             sender,
             datagram_bytes,
-            arena: Arena::new(64 << 10, 16),
+            arena: new_arena(),
             open: Vec::new(),
             spare: Vec::new(),
             ready: VecDeque::new(),
@@ -114,6 +114,22 @@ impl Outbox {
     /// Changes what the headers say of this node, from the next datagram on.
     pub fn speak_as(&mut self, speaker: Speaker, stage: Stage) {
         (self.sender.speaker, self.sender.stage) = (speaker, stage);
+    }
+
+    /// Changes the id and the configuration in the headers. What was sent so far keeps the old ones.
+    pub fn reconfigure(&mut self, node: NodeId, layout: u32, configuration: u32) {
+        self.seal_all();
+        self.sender = Sender {
+            node,
+            layout,
+            configuration,
+            ..self.sender
+        };
+    }
+
+    /// Frees the buffers, for a replica that is about to rest.
+    pub fn shed_memory(&mut self) {
+        (self.arena, self.spare) = (new_arena(), Vec::new());
     }
 
     /// How many bytes of messages fit a datagram.
@@ -201,19 +217,23 @@ impl Outbox {
     /// The next send. Gathered messages follow the batches that were sent before them.
     pub fn pop(&mut self, counters: &mut Counters) -> Option<Transmit> {
         if self.ready.is_empty() {
-            let mut open = std::mem::take(&mut self.open);
-            for (to, mut buffer) in open.drain(..) {
-                self.seal(to, &buffer);
-                buffer.clear();
-                self.spare.push(buffer);
-            }
-            self.open = open;
+            self.seal_all();
         }
         let transmit = self.ready.pop_front()?;
         counters.add(Counter::MessagesSent, std::mem::take(&mut self.messages));
         counters.add(Counter::DatagramsSent, transmit.count() as u64);
         counters.add(Counter::BytesSent, transmit.total_len() as u64);
         Some(transmit)
+    }
+
+    fn seal_all(&mut self) {
+        let mut open = std::mem::take(&mut self.open);
+        for (to, mut buffer) in open.drain(..) {
+            self.seal(to, &buffer);
+            buffer.clear();
+            self.spare.push(buffer);
+        }
+        self.open = open;
     }
 
     fn sender_to(&self, to: Dest) -> Sender {
@@ -238,6 +258,10 @@ impl Outbox {
             trailer,
         });
     }
+}
+
+fn new_arena() -> Arena {
+    Arena::new(64 << 10, 16)
 }
 
 #[cfg(test)]

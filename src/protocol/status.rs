@@ -29,6 +29,24 @@ pub enum Fatal {
          nothing was written, so repair the disk and start the node again"
     )]
     JournalUnreadable,
+    /// The cluster has removed this node.
+    #[error(
+        "this node has been removed from its cluster; to add it again, move its directory away, and \
+run `htp join` and `htp apply`"
+    )]
+    Removed,
+    /// The directory was made by `init` or `recover` for a node that the cluster does not have.
+    #[error(
+        "the cluster has no such member, and this directory was not made to join it; move the \
+directory away, and run `htp join` and `htp apply`"
+    )]
+    NoMember,
+    /// The node's segments have another size than the cluster's.
+    #[error(
+        "the cluster's segment_size is {0} bytes, and this node was prepared for another; correct the \
+cluster file, move the directory away, and prepare it again"
+    )]
+    OtherSegmentSize(u64),
 }
 
 /// The state of one log on one node.

@@ -22,8 +22,14 @@ pub enum Trouble {
     NoLeader,
     /// This sequencer hears too few disseminators to lead. These are silent.
     TooFewReports(Vec<NodeId>),
-    /// The acceptors may forget no instance, and have room for no more. These disseminators have not
-    /// reported that they have flushed the order.
+    /// The node has been prepared to join, and no member has told it that it is added.
+    NotAdded,
+    /// The node has been prepared to join, but the cluster has a member of its name already.
+    NameTaken,
+    /// The node has lost its journal, and too few sequencers have confirmed its membership.
+    MembershipInDoubt,
+    /// The acceptors have no room for more marks of a log, or in format 1 of any log. These
+    /// disseminators have not reported that they have flushed the order.
     AcceptorsFull(Vec<NodeId>),
     /// This peer refuses this node's start.
     RefusedBy(NodeId, Objection),
@@ -117,7 +123,12 @@ impl Trouble {
     pub fn is_routine(&self) -> bool {
         matches!(
             self,
-            Self::NoLeader | Self::Recovering | Self::CatchingUp(_) | Self::CopyingOrder
+            Self::NoLeader
+                | Self::NotAdded
+                | Self::MembershipInDoubt
+                | Self::Recovering
+                | Self::CatchingUp(_)
+                | Self::CopyingOrder
         )
     }
 
@@ -128,7 +139,12 @@ impl Trouble {
             Self::NoLeader => {
                 "no leader is known; a majority of the sequencers must be up and reachable".into()
             }
-            Self::TooFewReports(silent) => format!(
+            Self::NotAdded => "waiting to be added to the cluster; run `htp apply` with a cluster file that lists this node".into(),
+Self::NameTaken => "the cluster already has a member of this name, so this node cannot join; \
+                to replace that member's lost directory, move this one away and run `htp recover`".into(),
+Self::MembershipInDoubt => "recovering, and waiting for a majority of the sequencers to \
+                confirm who the members are; start those that are down".into(),
+Self::TooFewReports(silent) => format!(
                 "ordering needs a majority of the disseminators, but nothing is heard from {}; \
                  start them, and check LAN 2",
                 list(silent)
@@ -138,7 +154,7 @@ impl Trouble {
                  order so far, which is still missing at {}; see their status",
                 list(behind)
             ),
-            Self::RefusedBy(peer, objection) => describe_refusal(&names[peer.index()], *objection),
+            Self::RefusedBy(peer, objection) => describe_refusal(&list(&[*peer]), *objection),
             Self::PeersAtFormatOne(peers) => format!(
                 "this directory was made by `htp init` for a new cluster at format 2, but {} are \
                  at format 1; to join their cluster, move it away and run `htp recover`",
@@ -255,7 +271,12 @@ pub(super) fn describe_refusal(peer: &str, objection: Objection) -> String {
 fn list_names(nodes: &[NodeId], names: &[String]) -> String {
     const SHOWN: usize = 5;
     let shown = nodes.iter().take(SHOWN);
-    let shown = Vec::from_iter(shown.map(|node| names[node.index()].as_str())).join(", ");
+    let name = |node: &NodeId| {
+        names
+            .get(node.index())
+            .map_or("a new member", String::as_str)
+    };
+    let shown = Vec::from_iter(shown.map(name)).join(", ");
     match nodes.len().saturating_sub(SHOWN) {
         0 => shown,
         more => format!("{shown} and {more} more"),

@@ -5,6 +5,7 @@ use std::path::Path;
 use std::task::Waker;
 
 use super::disk::{Helpers, RingDisk};
+use super::inventory::{Inventory, Listed};
 use super::plan::Plan;
 use super::{Node, NodeError, directory};
 use crate::Config;
@@ -75,24 +76,38 @@ impl Node {
         let (us, them) = (plan.setup(&our_identity), plan.setup(&their_identity));
 
         let helpers = Helpers::start(()).map_err(NodeError::cannot("start a thread"))?;
-        let places = |log| [own, other].map(|dir| directory::place(dir, Some(plan.log_name(log))));
-        let compare_log = |log: LogId| {
-            let mut disks = places(log)
-                .map(|place| RingDisk::new(&place, helpers.clone(), Waker::noop().clone()));
+        let compare_log = |log: LogId, copies: [&Listed; 2]| {
+            let mut disks =
+                copies.map(|it| RingDisk::new(&it.place, helpers.clone(), Waker::noop().clone()));
             let [ours, theirs] = &mut disks;
             let verdict = storage::compare(
                 [(ours, us.owner(Some(log))), (theirs, them.owner(Some(log)))],
                 &us.cluster.limits.geometry,
             );
             Ok(Comparison {
-                log: plan.log_name(log).into(),
+                log: copies[0].name.clone(),
                 verdict: verdict.map_err(|(side, error)| disks[side].explain(error.into()))?,
             })
         };
-        // A learner may hold only some of the logs, and a dedicated sequencer holds none.
-        let is_shared = |log: &LogId| places(*log).iter().all(|place| place.is_dir());
-        let shared = plan.logs().into_iter().filter(is_shared);
-        let comparisons: Result<Vec<_>, NodeError> = shared.map(compare_log).collect();
+        let compare_all = || {
+            let ours = Inventory::take(own, &us, &helpers)?;
+            let theirs = Inventory::take(other, &them, &helpers)?;
+            if ours.is_of_another_cluster_than(&theirs) {
+                let difference = their_identity.difference(&our_identity);
+                return Err(NodeError::failed(format!(
+                    "{} belongs to another cluster of the same name: {}; choose another dir",
+                    other.display(),
+                    difference.unwrap_or("it has another id".into())
+                )));
+            }
+            // Logs may be on some disseminators only, and a dedicated sequencer holds none.
+            let shared = ours.logs.iter().filter_map(|(log, ours)| {
+                let copies = [ours, theirs.logs.get(log)?];
+                (copies.iter().all(|it| it.place.is_dir())).then(|| compare_log(*log, copies))
+            });
+            shared.collect::<Result<Vec<_>, NodeError>>()
+        };
+        let comparisons = compare_all();
         helpers.finish();
 
         let comparisons = comparisons?;

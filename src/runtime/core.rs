@@ -3,28 +3,18 @@
 //! A turn takes in the completions, polls until nothing has more to do, starts the sends and then
 //! the writes, and makes the one system call that submits them all and sleeps.
 
-use std::path::PathBuf;
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::NodeError;
-use super::clients::{Clients, Entrance};
-use super::disk::{Helpers, RingDisk};
-use super::lan::{Lan, LanPlan};
+use super::context::Context;
 use super::linger::Linger;
-use super::marker::Marker;
+use super::logs::{Logs, LogsParts};
+use super::ordering::{OrderingParts, OrderingUnit};
 use super::shared::Shared;
-use super::station::{Machine, Station};
-use super::stats::{Board, ClientStats};
-use super::token::{Done, Port, Ring, Token, Unit, What};
-use super::transport::{Sockets, Udp};
-use crate::config::Tuning;
-use crate::io::{self, BufferGroup, Signal};
-use crate::protocol::{
-    Fatal, Ordering, OrderingLink, OrderingStatus, Replica, ReplicaLink, ReplicaStatus, Setup, Time,
-};
-use crate::storage::Disk;
+use super::token::{Done, Ring, Token, Unit, What};
+use crate::io::Signal;
+use crate::protocol::Time;
 
 /// The most rounds of polls before the ring has its turn.
 const MAX_ROUNDS: usize = 8;
@@ -32,35 +22,19 @@ const MAX_ROUNDS: usize = 8;
 /// often as the second.
 const CHORES_LATEST: Duration = Duration::from_millis(100);
 const CHORES_EARLIEST: Duration = Duration::from_millis(10);
-/// The receive buffers of a LAN: a few that take a whole GRO merge, or many of one datagram each.
-const MERGED_BUFFERS: (u16, usize) = (64, 64 << 10);
-const PLAIN_BUFFERS: u16 = 512;
-
-/// What a state machine's station is made from.
-pub struct StationParts<S> {
-    pub dir: PathBuf,
-    pub sockets: Sockets,
-    pub lan: LanPlan,
-    pub board: Arc<Board<S>>,
-}
 
 /// All that a core is made from, on its own thread.
 pub struct Parts {
     pub cpu: Option<usize>,
-    /// The node's directory.
-    pub dir: PathBuf,
-    pub setup: Setup,
-    pub tuning: Tuning,
+    pub context: Arc<Context>,
     pub signal: Arc<Signal>,
-    pub helpers: Helpers,
-    pub replicas: Vec<(StationParts<ReplicaStatus>, ReplicaLink, Entrance)>,
-    pub ordering: Option<(StationParts<OrderingStatus>, Vec<OrderingLink>)>,
+    pub logs: Option<LogsParts>,
+    pub ordering: Option<OrderingParts>,
 }
 
 pub struct Core {
-    replicas: Vec<(Station<Replica>, Clients)>,
-    ordering: Option<Station<Ordering>>,
-    marker: Marker,
+    logs: Option<Logs>,
+    ordering: Option<OrderingUnit>,
     signal: Arc<Signal>,
     shared: Arc<Shared>,
     busy_poll: bool,
@@ -72,50 +46,28 @@ pub struct Core {
 
 impl Core {
     /// Pins the thread, makes the ring, and recovers the state machines from their disks.
-    pub fn open(mut parts: Parts, shared: Arc<Shared>) -> Result<Self, NodeError> {
+    pub fn open(parts: Parts, shared: Arc<Shared>) -> Result<Self, NodeError> {
         parts.cpu.map(pin).transpose()?;
-        let mut ring = Ring::new(parts.tuning.sqpoll).map_err(NodeError::no_ring)?;
-        ring.watch(
-            Token {
-                unit: Unit::Ordering,
-                what: What::Signal,
-            },
-            parts.signal.clone(),
-        );
-        let (mut replicas, mut ordering) = (Vec::new(), None);
-        if !parts.replicas.is_empty() {
-            let buffers = parts.buffers(&mut ring)?;
-            for (station, link, entrance) in std::mem::take(&mut parts.replicas) {
-                let port = &mut Port {
-                    ring: &mut ring,
-                    unit: Unit::Replica(replicas.len()),
-                };
-                let open = |disk, seed| Replica::open(&parts.setup, link, disk, seed, shared.now());
-                replicas.push((
-                    parts.station(station, &buffers, port, &shared, open)?,
-                    Clients::new(entrance),
-                ));
-            }
-        }
-        if let Some((station, links)) = parts.ordering.take() {
-            let buffers = parts.buffers(&mut ring)?;
-            let port = &mut Port {
-                ring: &mut ring,
-                unit: Unit::Ordering,
-            };
-            let open = |disk, seed| Ordering::open(&parts.setup, links, disk, seed, shared.now());
-            ordering = Some(parts.station(station, &buffers, port, &shared, open)?);
-        }
-        let marker = Marker::new(&parts.dir, parts.helpers, parts.signal.clone().into());
-        let (signal, busy_poll, now) = (parts.signal, parts.tuning.busy_poll, shared.now());
+        let (context, signal) = (parts.context, parts.signal);
+        let tuning = context.config.tuning();
+        let mut ring = Ring::new(tuning.sqpoll).map_err(NodeError::no_ring)?;
+        let (unit, what) = (Unit::Ordering, What::Signal);
+        ring.watch(Token { unit, what }, signal.clone());
+        // The ordering core goes first, since its journal says which replicas there are.
+        let ordering = parts.ordering.map(|parts| {
+            let waker = signal.clone().into();
+            OrderingUnit::open(parts, context.clone(), waker, &mut ring, shared.now())
+        });
+        let ordering = ordering.transpose()?;
+        let logs = (parts.logs).map(|parts| Logs::open(parts, context.clone(), &mut ring, &shared));
+        let (logs, now) = (logs.transpose()?, shared.now());
         let mut core = Self {
-            replicas,
+            logs,
             ordering,
-            marker,
             signal,
             shared,
-            busy_poll,
-            linger: Linger::new(parts.tuning.linger),
+            busy_poll: tuning.busy_poll,
+            linger: Linger::new(tuning.linger),
             last_chores: now,
             ring,
         };
@@ -142,7 +94,7 @@ impl Core {
             }
             let sleep = !more && !self.busy_poll && self.signal.fall_asleep();
             let timeout = if sleep {
-                self.deadline() - self.shared.now()
+                self.deadline(now) - self.shared.now()
             } else {
                 Duration::ZERO
             };
@@ -161,7 +113,7 @@ impl Core {
         }
         let mut found = self.look()?;
         let mut now = self.shared.now();
-        let until = self.linger.end(now).min(self.deadline().max(now));
+        let until = self.linger.end(now).min(self.deadline(now).max(now));
         while !found && now < until {
             std::thread::yield_now();
             (found, now) = (self.look()?, self.shared.now());
@@ -178,26 +130,18 @@ impl Core {
     }
 
     fn complete(&mut self, now: Time) -> Result<(), NodeError> {
-        while let Some((Token { unit, what }, done)) = self.ring.pop() {
+        while let Some((token, done)) = self.ring.pop() {
             match done {
                 Done::Unsupported(error) => return Err(NodeError::no_ring(error)),
                 Done::Written(..) => self.linger.note_write(now),
                 _ => {}
             }
-            let port = &mut Port {
-                ring: &mut self.ring,
-                unit,
-            };
-            match (unit, what) {
-                (Unit::Replica(index), What::Accept | What::Receive(_) | What::Send(_)) => {
-                    let (station, clients) = &mut self.replicas[index];
-                    clients.complete(what, done, &mut station.machine, port, now);
+            match (token.unit, &mut self.ordering, &mut self.logs) {
+                (Unit::Ordering, Some(ordering), _) => {
+                    ordering.complete(token.what, done, &mut self.ring, now);
                 }
-                (Unit::Replica(index), _) => self.replicas[index].0.complete(what, done, port, now),
-                (Unit::Ordering, _) => {
-                    let station = self.ordering.as_mut().expect("its operations are its own");
-                    station.complete(what, done, port, now);
-                }
+                (_, _, Some(logs)) => logs.complete(token, done, &mut self.ring, now),
+                _ => unreachable!("{token:?} is of no part of this core"),
             }
         }
         Ok(())
@@ -208,14 +152,11 @@ impl Core {
     fn poll(&mut self, now: Time) -> Result<bool, NodeError> {
         for _ in 0..MAX_ROUNDS {
             let mut more = false;
-            for (station, clients) in &mut self.replicas {
-                clients.feed(&mut station.machine, now);
-                more |= station.poll(now)?;
-                more |= clients.follow_up(&mut station.machine, now);
+            if let Some(logs) = &mut self.logs {
+                more |= logs.poll(&mut self.ring, now)?;
             }
-            if let Some(station) = &mut self.ordering {
-                self.marker.poll(&mut station.machine, now);
-                more |= station.poll(now)?;
+            if let Some(ordering) = &mut self.ordering {
+                more |= ordering.poll(now)?;
             }
             if !(self.signal.take() || more) {
                 return Ok(false);
@@ -226,101 +167,32 @@ impl Core {
 
     /// The kernel works through these in order: datagrams, replies, then the disk.
     fn submit(&mut self, now: Time) {
-        let port = &mut Port {
-            ring: &mut self.ring,
-            unit: Unit::Ordering,
-        };
-        if let Some(station) = &mut self.ordering {
-            station.transmit(port, now);
+        if let Some(ordering) = &mut self.ordering {
+            ordering.transmit(&mut self.ring, now);
         }
-        for (index, (station, clients)) in self.replicas.iter_mut().enumerate() {
-            port.unit = Unit::Replica(index);
-            station.transmit(port, now);
-            clients.drive(&mut station.machine, port, now);
+        if let Some(logs) = &mut self.logs {
+            logs.transmit(&mut self.ring, now);
+            logs.start_disks(&mut self.ring, now);
         }
-        for (index, (station, _)) in self.replicas.iter().enumerate() {
-            port.unit = Unit::Replica(index);
-            station.disk.start(port, now);
-        }
-        if let Some(station) = &self.ordering {
-            port.unit = Unit::Ordering;
-            station.disk.start(port, now);
+        if let Some(ordering) = &self.ordering {
+            ordering.start_disk(&mut self.ring, now);
         }
     }
 
-    fn deadline(&self) -> Time {
-        let replicas = self
-            .replicas
-            .iter()
-            .map(|(station, _)| station.machine.deadline());
-        let ordering = self
-            .ordering
-            .iter()
-            .map(|station| station.machine.deadline());
-        replicas
-            .chain(ordering)
-            .fold(self.last_chores + CHORES_LATEST, Time::min)
+    fn deadline(&self, now: Time) -> Time {
+        let logs = self.logs.iter().map(|logs| logs.deadline(now));
+        let ordering = self.ordering.iter().map(OrderingUnit::deadline);
+        (logs.chain(ordering)).fold(self.last_chores + CHORES_LATEST, Time::min)
     }
 
     fn chores(&mut self, now: Time) {
         self.last_chores = now;
-        for (index, (station, clients)) in self.replicas.iter_mut().enumerate() {
-            let port = &mut Port {
-                ring: &mut self.ring,
-                unit: Unit::Replica(index),
-            };
-            clients.tidy(&mut station.machine, port, now);
-            station.tidy(port, now);
-            station.post(clients.stats(), now);
+        if let Some(logs) = &mut self.logs {
+            logs.chores(&mut self.ring, now);
         }
-        if let Some(station) = &mut self.ordering {
-            let port = &mut Port {
-                ring: &mut self.ring,
-                unit: Unit::Ordering,
-            };
-            station.tidy(port, now);
-            station.post(ClientStats::default(), now);
+        if let Some(ordering) = &mut self.ordering {
+            ordering.chores(&mut self.ring, now);
         }
-    }
-}
-
-impl Parts {
-    fn buffers(&self, ring: &mut Ring) -> Result<Rc<BufferGroup>, NodeError> {
-        let plain = (PLAIN_BUFFERS, self.tuning.mtu.into());
-        let (count, bytes) = if self.tuning.offload {
-            MERGED_BUFFERS
-        } else {
-            plain
-        };
-        ring.provide(count, bytes).map_err(NodeError::no_ring)
-    }
-
-    fn station<M: Machine>(
-        &self,
-        parts: StationParts<M::Status>,
-        buffers: &Rc<BufferGroup>,
-        port: &mut Port<'_>,
-        shared: &Shared,
-        open: impl FnOnce(Box<dyn Disk>, u64) -> Result<M, Fatal>,
-    ) -> Result<Station<M>, NodeError> {
-        let disk = RingDisk::new(&parts.dir, self.helpers.clone(), self.signal.clone().into());
-        let seed = io::random().map_err(NodeError::cannot("get random numbers"))?;
-        let mut machine =
-            open(Box::new(disk.clone()), seed).map_err(|fatal| disk.explain(fatal))?;
-        let transport = Udp::open(parts.sockets, &self.tuning, buffers.clone(), port);
-        let lan = Lan::new(
-            &self.setup,
-            transport,
-            parts.lan,
-            machine.addresses(),
-            shared.now(),
-        );
-        Ok(Station {
-            machine,
-            lan,
-            disk,
-            board: parts.board,
-        })
     }
 }
 

@@ -9,8 +9,10 @@ use nix::sys::resource::{Resource, getrlimit};
 
 use crate::io::count_free_descriptors;
 
-/// For the files of the journal, and of each log.
+/// For the files of the journal, and of each founding log.
 const PER_DIRECTORY: usize = 16;
+/// For the logs that were created later, which close their files while they rest.
+const FOR_CREATED_LOGS: usize = 32;
 /// For looking up names and interfaces.
 const FOR_LOOKUPS: usize = 8;
 /// The most connections that the admin endpoint keeps.
@@ -25,9 +27,9 @@ pub struct Reserve {
 }
 
 impl Reserve {
-    pub fn new(logs: usize) -> Self {
+    pub fn new(founding_logs: usize) -> Self {
         Self {
-            for_node: PER_DIRECTORY * (logs + 1) + FOR_LOOKUPS,
+            for_node: PER_DIRECTORY * (founding_logs + 1) + FOR_CREATED_LOGS + FOR_LOOKUPS,
         }
     }
 
@@ -41,6 +43,12 @@ impl Reserve {
     pub fn admits_admin(&self, socket: &impl AsRawFd) -> bool {
         leaves_free(socket, self.for_node)
     }
+}
+
+/// How many created logs may have files open at once. A log seldom has more than half of its
+/// [`PER_DIRECTORY`] open, so together they leave half of the limit to connections and the host.
+pub fn logs_with_open_files() -> usize {
+    (limit() as usize / PER_DIRECTORY).max(2)
 }
 
 /// How many clients must go, because the rest of the process has used the reserve up.

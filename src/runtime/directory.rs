@@ -3,7 +3,8 @@
 //! ```text
 //! identity      written last, so a directory is prepared wholly or not at all
 //! journal/      the ordering core's files
-//! logs/NAME/    one replica's files
+//! logs/NAME/    the files of a founding log's replica
+//! logs/NAME@ID/ those of a log that was created later; a later log of the same name has another id
 //! ```
 //!
 //! The lock is on the directory itself, so a refusal writes nothing.
@@ -18,13 +19,16 @@ use super::NodeError;
 use super::disk::files;
 use super::identity::{Identity, Unreadable};
 use super::plan::Plan;
+use crate::membership::{LogSpec, Membership, is_name};
 use crate::storage;
-use crate::wire::{DiskId, Format};
+use crate::wire::{DiskId, Format, LogId};
 
 const IDENTITY: &str = "identity";
 const IDENTITY_DRAFT: &str = "identity.new";
 const JOURNAL: &str = "journal";
 const LOGS: &str = "logs";
+/// See [`label`].
+const LABEL: &str = "name";
 /// A killed process lets go of its lock a moment after the signal.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
 
@@ -35,6 +39,8 @@ pub enum Purpose {
     Init,
     /// To take the place of a lost one. It gets no state, which puts the cores in recovery.
     Recover,
+    /// To be added to a running cluster. It gets a journal, and no logs.
+    Join,
 }
 
 /// Keeps other nodes out of a directory while it lives.
@@ -47,9 +53,85 @@ impl Drop for Lock {
     }
 }
 
-/// Where a log's files are kept, or with `None` the journal's.
-pub fn place(dir: &Path, log: Option<&str>) -> PathBuf {
-    log.map_or_else(|| dir.join(JOURNAL), |log| dir.join(LOGS).join(log))
+/// Where the journal's files are kept.
+pub fn journal(dir: &Path) -> PathBuf {
+    dir.join(JOURNAL)
+}
+
+/// Where the logs' directories are.
+pub fn logs(dir: &Path) -> PathBuf {
+    dir.join(LOGS)
+}
+
+/// Where a log's files are kept.
+pub fn log(dir: &Path, log: LogId, spec: &LogSpec) -> PathBuf {
+    logs(dir).join(log_name(log, spec))
+}
+
+/// The name of a log's directory.
+pub fn log_name(log: LogId, spec: &LogSpec) -> String {
+    match spec.is_founding() {
+        true => spec.name.clone(),
+        false => format!("{}@{}", spec.name, log.0),
+    }
+}
+
+/// The name and the id of the created log that has a directory of this name.
+pub fn parse_created(entry: &str) -> Option<(&str, LogId)> {
+    let (name, digits) = entry.split_once('@')?;
+    let id: u16 = digits.parse().ok()?;
+    (is_name(name) && id.to_string() == digits).then_some((name, LogId(id)))
+}
+
+/// Writes a founding log's name and id into its directory, on a node whose identity does not list that log.
+/// Once the log is deleted, nothing else would tell its directory from one that a person has made.
+pub fn label(place: &Path, name: &str, log: LogId) -> io::Result<()> {
+    if labelled(place, name) != Some(log) {
+        let mut file = File::create(place.join(LABEL))?;
+        write!(file, "{name}@{}", log.0)?;
+        files::flush(&file)?;
+    }
+    Ok(())
+}
+
+fn labelled(place: &Path, name: &str) -> Option<LogId> {
+    let label = fs::read_to_string(place.join(LABEL)).ok()?;
+    parse_created(&label).and_then(|(it, log)| (it == name).then_some(log))
+}
+
+/// The log for which this program has made that entry of `logs`. `first` is the identity's membership.
+pub fn log_in(logs: &Path, entry: &str, first: &Membership) -> Option<LogId> {
+    let place = logs.join(entry);
+    let created = parse_created(entry).map(|(_, log)| log);
+    let log = created.or_else(|| labelled(&place, entry));
+    let declared = first.log_named(entry).map(|(log, _)| log);
+    log.or(declared).filter(|_| place.is_dir())
+}
+
+/// The names in a directory, sorted. A missing directory has none.
+pub fn entries(dir: &Path) -> io::Result<Vec<String>> {
+    let mut names = Vec::new();
+    match fs::read_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+        entries => {
+            for entry in entries? {
+                names.extend(entry?.file_name().into_string());
+            }
+        }
+    }
+    names.sort();
+    Ok(names)
+}
+
+/// Makes the directories that a start needs, and flushes what a killed process may have left unflushed:
+/// the mark of format 2, and the names of logs. A journal that is gone is recovered from the peers.
+pub fn make_ready(dir: &Path, holds_logs: bool) -> Result<(), NodeError> {
+    files::flush_dir(dir).map_err(NodeError::on_path("flush", dir))?;
+    for place in std::iter::once(journal(dir)).chain(holds_logs.then(|| logs(dir))) {
+        make_dirs(&place).map_err(NodeError::on_path("create", &place))?;
+        files::flush_dir(&place).map_err(NodeError::on_path("flush", &place))?;
+    }
+    Ok(())
 }
 
 pub fn is_prepared(dir: &Path) -> bool {
@@ -81,7 +163,8 @@ pub fn open(plan: &Plan<'_>) -> Result<(Lock, Identity), NodeError> {
         .map_err(NodeError::on_path("read", &path))?
     {
         return Err(NodeError::failed(format!(
-            "{shown} is not prepared; run `htp init --node {name}` for a new cluster, or \
+            "{shown} is not prepared; run `htp init --node {name}` for a new cluster, \
+             `htp join --node {name}` to add this node to a running one, or \
              `htp recover --node {name}` if this node's directory was lost"
         )));
     }
@@ -107,15 +190,31 @@ pub fn open(plan: &Plan<'_>) -> Result<(Lock, Identity), NodeError> {
             "belongs to node {:?}, not {name:?}; choose another dir",
             found.node
         )
-    } else if let Some(difference) = found.difference(&wanted) {
+    } else if let Some(difference) = found.segment_difference(&wanted) {
+        format!(
+            "and the cluster file disagree: {difference}; segment_size cannot change after \
+             `htp init`, so put the file back as it was"
+        )
+    } else if let Some(difference) = found.difference(&wanted)
+        && found.format == Format::One
+        && has_files(dir)
+    {
         format!(
             "and the cluster file disagree: {difference}; nodes, roles, logs and segment_size \
-             cannot change after `htp init`, so put the file back as it was"
+             cannot change after `htp init`, so put the file back as it was; to change nodes, \
+             roles or logs, run `htp upgrade` first, and then `htp apply`"
         )
     } else {
         return Ok((lock, found));
     };
     Err(NodeError::config(format!("{shown} {mismatch}")))
+}
+
+/// Whether the journal or any log has a file. After `recover` none has, until the node has run.
+fn has_files(dir: &Path) -> bool {
+    let logs = entries(&logs(dir)).map(|names| names.into_iter().map(|it| logs(dir).join(it)));
+    let is_empty = |place: PathBuf| entries(&place).is_ok_and(|names| names.is_empty());
+    !logs.is_ok_and(|logs| logs.chain([journal(dir)]).all(is_empty))
 }
 
 /// Locks the directory of any node of this cluster, or a copy of one, so that it can be read.
@@ -140,7 +239,7 @@ pub fn open_foreign(plan: &Plan<'_>, dir: &Path) -> Result<(Lock, Identity), Nod
             "belongs to cluster {found:?}, not {wanted:?}; choose another dir"
         )));
     }
-    match found.difference(&wanted) {
+    match found.segment_difference(&wanted) {
         Some(difference) => Err(refuse(format!(
             "belongs to another cluster of the same name: {difference}; choose another dir"
         ))),
@@ -176,6 +275,7 @@ fn check_empty(dir: &Path, purpose: Purpose) -> Result<(), NodeError> {
     };
     let advice = match purpose {
         Purpose::Init => "`init` never overwrites, so use it as it is or choose another dir",
+        Purpose::Join => "`join` never overwrites, so use it as it is or move its files away",
         Purpose::Recover => "`recover` needs an empty directory, so move its files away first",
     };
     Err(NodeError::failed(format!(
@@ -187,16 +287,23 @@ fn check_empty(dir: &Path, purpose: Purpose) -> Result<(), NodeError> {
 fn fill(plan: &Plan<'_>, purpose: Purpose, disk: DiskId) -> io::Result<()> {
     // A recovered node may join a cluster of either format, and marks itself if that is format 2.
     let format = match purpose {
-        Purpose::Init => Format::NEWEST,
+        Purpose::Init | Purpose::Join => Format::NEWEST,
         Purpose::Recover => Format::One,
     };
-    let identity = Identity::new(plan.config, &plan.node.name, disk, format);
+    let mut identity = Identity::new(plan.config, &plan.node.name, disk, format);
+    if purpose == Purpose::Join {
+        identity = identity.joining();
+    }
     let (dir, setup) = (&plan.node.dir, plan.setup(&identity));
-    for (log, place) in plan.places() {
+    let first = &setup.cluster.first;
+    let logs = first.logs_of(setup.me).into_iter();
+    let logs = logs.map(|id| (Some(id), log(dir, id, &first.logs()[&id])));
+    for (log, place) in std::iter::once((None, journal(dir))).chain(logs) {
         make_dirs(&place)?;
-        if purpose == Purpose::Init {
+        if purpose != Purpose::Recover {
             let geometry = &setup.cluster.limits.geometry;
-            for (file, content, bytes) in storage::initial_files(setup.owner(log), geometry) {
+            for (file, content, bytes) in storage::initial_files(setup.owner(log), geometry, format)
+            {
                 let mut file = files::allocate(&place, file, bytes)?;
                 file.write_all(&content)?;
                 file.sync_all()?;

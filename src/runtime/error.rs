@@ -14,26 +14,45 @@ use crate::ConfigError;
 #[error("{message}")]
 pub struct NodeError {
     message: String,
-    config: bool,
+    kind: Kind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Kind {
+    Failed,
+    Config,
+    Removed,
 }
 
 impl NodeError {
     /// Whether the configuration is at fault, so that trying again cannot help.
     pub fn is_config(&self) -> bool {
-        self.config
+        self.kind == Kind::Config
+    }
+
+    /// Whether the node has stopped because the cluster has removed it.
+    pub fn is_removed(&self) -> bool {
+        self.kind == Kind::Removed
     }
 
     pub(super) fn failed(message: impl Display) -> Self {
         Self {
             message: message.to_string(),
-            config: false,
+            kind: Kind::Failed,
         }
     }
 
     pub(super) fn config(message: impl Display) -> Self {
         Self {
             message: message.to_string(),
-            config: true,
+            kind: Kind::Config,
+        }
+    }
+
+    pub(super) fn removed(message: impl Display) -> Self {
+        Self {
+            message: message.to_string(),
+            kind: Kind::Removed,
         }
     }
 

@@ -8,8 +8,12 @@
 //! segment_size 67108864
 //! member a as disseminator and sequencer
 //! log default
+//! log pinned on a
 //! checksum 8f1d03b6
 //! ```
+//!
+//! The `member` and `log` lines are the cluster's first membership. A node that was added later has the
+//! line `joins` in their place.
 //!
 //! The checksum is the CRC-32C of all the lines before it. A release refuses a format that it does
 //! not know, so marking a directory with format 2 is what ends the way back to the first release.
@@ -17,9 +21,11 @@
 use std::fmt::Write;
 
 use crate::config::Config;
-use crate::wire::{DiskId, Format, checksum};
+use crate::membership::{Follows, LogSpec, Member, Membership};
+use crate::wire::{DiskId, Format, NodeId, checksum};
 
 const FIRST_WORDS: &str = "ht-paxos format ";
+const JOINS: &str = "joins";
 
 /// Why a file is not an identity.
 #[derive(Debug, PartialEq, Eq)]
@@ -49,7 +55,10 @@ impl Identity {
                 Vec::from_iter(member.roles().iter().map(ToString::to_string)).join(" and ")
             ));
         }
-        layout.extend(config.logs().iter().map(|log| format!("log {}", log.name)));
+        layout.extend(config.logs().iter().map(|log| match &log.replicas {
+            Some(replicas) => format!("log {} on {}", log.name, replicas.join(" ")),
+            None => format!("log {}", log.name),
+        }));
         Self {
             format,
             cluster: config.cluster().into(),
@@ -57,6 +66,36 @@ impl Identity {
             disk,
             layout,
         }
+    }
+
+    /// The same for a node that is to be added to a running cluster.
+    pub fn joining(mut self) -> Self {
+        self.layout.truncate(1);
+        self.layout.push(JOINS.into());
+        self
+    }
+
+    /// The membership that the directory was made for. Addresses, subscriptions and `retain` are not
+    /// recorded here, so they are those of the present cluster `file`, where that has the name.
+    pub fn first_membership(&self, file: &Membership) -> Membership {
+        let lines = |key| (self.layout.iter()).filter_map(move |line| line.strip_prefix(key));
+        let members = lines("member ").filter_map(|line| line.split_once(" as "));
+        let members = Vec::from_iter(members.map(|(name, roles)| member(name, roles, file)));
+        if members.is_empty() {
+            return Membership::default();
+        }
+        let id = |name| members.iter().position(|member| member.name == name);
+        let logs = lines("log ").map(|line| {
+            let (name, replicas) = match line.split_once(" on ") {
+                Some((name, replicas)) => (name, Some(replicas.split(' ').filter_map(id))),
+                None => (line, None),
+            };
+            let replicas = replicas.map(|ids| ids.map(|id| NodeId(id as u16)).collect());
+            let retain = file.log_named(name).and_then(|(_, log)| log.retain);
+            LogSpec::declared(name.into(), retain, replicas)
+        });
+        let logs = logs.collect();
+        Membership::first(members, logs, file.segment_bytes())
     }
 
     pub fn encode(&self) -> String {
@@ -108,11 +147,20 @@ impl Identity {
 
     /// How the layout of `wanted`, from the cluster file, differs from this one, in words.
     pub fn difference(&self, wanted: &Self) -> Option<String> {
+        self.difference_in(wanted, "")
+    }
+
+    /// The same for `segment_size` alone.
+    pub fn segment_difference(&self, wanted: &Self) -> Option<String> {
+        self.difference_in(wanted, "segment_size ")
+    }
+
+    fn difference_in(&self, wanted: &Self, key: &str) -> Option<String> {
         let only_in = |one: &Self, other: &Self, place: &str| {
             let lines = one
                 .layout
                 .iter()
-                .filter(|line| !other.layout.contains(line));
+                .filter(|line| line.starts_with(key) && !other.layout.contains(line));
             let lines: Vec<_> = lines.take(4).map(|line| format!("`{line}`")).collect();
             (!lines.is_empty()).then(|| format!("only the {place} has {}", lines.join(", ")))
         };
@@ -125,9 +173,44 @@ impl Identity {
     }
 }
 
+fn member(name: &str, roles: &str, file: &Membership) -> Member {
+    let has = |role| roles.split(" and ").any(|it| it == role);
+    let listed = file.node_named(name).map(|node| file.member(node));
+    let mut profile = listed.map(|it| it.profile.clone()).unwrap_or_default();
+    // The file may give the node another role by now, and that must not change what it holds.
+    if !has("learner") {
+        profile.follows = Follows::Nothing;
+    } else if profile.follows == Follows::Nothing {
+        profile.follows = Follows::All;
+    }
+    Member {
+        name: name.into(),
+        disseminator: has("disseminator"),
+        sequencer: has("sequencer"),
+        profile,
+        ..Member::default()
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn the_first_membership_outlasts_a_change_of_the_file() {
+        let logs = "[[log]]\nname = \"on\"\n[[log]]\nname = \"p\"\nreplicas = [\"c\", \"a\"]\n";
+        let config = |nodes, logs| {
+            let text = crate::config::local_cluster(nodes, "x".as_ref()).unwrap() + logs;
+            Config::parse(&text, "x".as_ref()).unwrap()
+        };
+        let (before, after) = (config(3, logs), config(2, "").membership());
+        let identity = Identity::new(&before, "b", DiskId(7), Format::Two);
+        let before = before.membership();
+        assert_eq!(identity.first_membership(&before), before);
+        assert_eq!(identity.first_membership(&after).layout(), before.layout());
+        let joining = Identity::decode(identity.joining().encode().as_bytes()).unwrap();
+        assert_eq!(joining.first_membership(&before), Membership::default());
+    }
 
     #[test]
     fn no_changed_or_missing_byte_goes_unnoticed() {

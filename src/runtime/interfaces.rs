@@ -49,6 +49,27 @@ impl Troubles {
     }
 }
 
+/// A LAN's address, and its sockets if it has groups.
+type Addition = (IpAddr, Option<GroupSockets>);
+
+/// The sockets that were bound since the last look.
+#[derive(Clone, Default)]
+pub struct Additions(Arc<Mutex<Vec<Addition>>>);
+
+impl Additions {
+    /// Has the address watched, and the sockets kept in their groups.
+    pub fn add(&self, ip: IpAddr, sockets: Option<GroupSockets>) {
+        let mut added = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        // A pair of ports that cannot be bound is tried every second, for any length of time.
+        added.retain(|(at, it)| *at != ip || it.as_ref().is_some_and(GroupSockets::is_open));
+        added.push((ip, sockets));
+    }
+
+    fn take(&self) -> Vec<Addition> {
+        std::mem::take(&mut self.0.lock().unwrap_or_else(PoisonError::into_inner))
+    }
+}
+
 /// One of the node's addresses.
 #[derive(Default)]
 struct Watched {
@@ -89,6 +110,7 @@ impl Watched {
 pub struct Interfaces {
     mtu: usize,
     addresses: BTreeMap<IpAddr, Watched>,
+    additions: Additions,
     troubles: Troubles,
 }
 
@@ -97,13 +119,13 @@ impl Interfaces {
         Self {
             mtu: mtu.into(),
             addresses: BTreeMap::new(),
+            additions: Additions::default(),
             troubles: Troubles::default(),
         }
     }
 
-    pub fn add(&mut self, ip: IpAddr, sockets: Option<GroupSockets>) {
-        let watched = self.addresses.entry(ip).or_default();
-        watched.sockets.extend(sockets);
+    pub fn additions(&self) -> Additions {
+        self.additions.clone()
     }
 
     pub fn troubles(&self) -> Troubles {
@@ -149,6 +171,11 @@ impl Interfaces {
 
     /// Returns whether nothing is left to try again.
     fn look(&mut self, netlink: &Netlink) -> io::Result<bool> {
+        for (ip, sockets) in self.additions.take() {
+            let watched = self.addresses.entry(ip).or_default();
+            watched.sockets.retain(GroupSockets::is_open);
+            watched.sockets.extend(sockets);
+        }
         let mut troubles = Vec::new();
         for (ip, watched) in &mut self.addresses {
             let trouble = watched.follow(netlink.interface_of(*ip)?, self.mtu);

@@ -1,6 +1,6 @@
 //! A running node, as its host sees it.
 
-use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError};
 use std::task::Waker;
 use std::time::{Duration, SystemTime};
@@ -9,10 +9,10 @@ use std::{fmt, thread};
 use super::NodeError;
 use super::admin::{Admin, Monitor, Status};
 use super::core::{Core, Parts};
-use super::descriptors::Reserve;
 use super::directory::{self, Purpose};
 use super::disk::{Helpers, RingDisk};
 use super::interfaces::Watcher;
+use super::inventory::Inventory;
 use super::plan::Plan;
 use super::shared::Shared;
 use super::start::{self, Wiring};
@@ -46,7 +46,7 @@ const STOP_PATIENCE: Duration = Duration::from_secs(20);
 pub struct Node {
     config: Config,
     name: String,
-    ports: Vec<(String, LocalPort)>,
+    ports: Vec<LocalPort>,
     /// Made on first use, since it has a thread.
     client: OnceLock<Client>,
     monitor: Arc<Monitor>,
@@ -72,7 +72,8 @@ impl Node {
         let plan = Plan::new(config, name)?;
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let disk = DiskId::recovered(now.as_millis() as u64, random()? as u16);
-        if let Some(role) = plan.membership().irreplaceable_role(plan.me) {
+        let file = config.membership();
+        if let Some(role) = (file.node_named(name)).and_then(|node| file.irreplaceable_role(node)) {
             return Err(NodeError::failed(format!(
                 "node {name} cannot be recovered: it is the only {role}, so no peer has what it \
                  lost; put its directory back if that still exists, or else keep the other \
@@ -82,7 +83,16 @@ impl Node {
         directory::prepare(&plan, Purpose::Recover, disk)
     }
 
-    /// Whether [`Node::init`] or [`Node::recover`] has been run on the node's directory.
+    /// Prepares the directory of a node that the file lists and the cluster does not have yet. Once
+    /// started, the node waits until it is added, as by `htp apply`.
+    ///
+    /// The directory must be empty or missing: this never overwrites anything.
+    pub fn join(config: &Config, name: &str) -> Result<(), NodeError> {
+        let disk = DiskId::initial(random()?);
+        directory::prepare(&Plan::new(config, name)?, Purpose::Join, disk)
+    }
+
+    /// Whether [`Node::init`], [`Node::join`] or [`Node::recover`] has been run on the node's directory.
     #[doc(hidden)]
     pub fn is_prepared(config: &Config, name: &str) -> bool {
         config
@@ -109,14 +119,19 @@ impl Node {
                 .map(|finding| Finding(format!("{}: {finding}", place.display())))
                 .collect())
         };
-        let findings: Result<Vec<_>, NodeError> = plan.places().map(check).collect();
+        let dir = &plan.node.dir;
+        let findings = Inventory::take(dir, &setup, &helpers).and_then(|inventory| {
+            let logs = (inventory.logs.into_iter()).map(|(log, it)| (Some(log), it.place));
+            let places = std::iter::once((None, directory::journal(dir))).chain(logs);
+            places.map(check).collect::<Result<Vec<_>, NodeError>>()
+        });
         helpers.finish();
         Ok(findings?.concat())
     }
 
     /// Starts the node called `name`, and returns once it has read its directory and listens.
     ///
-    /// It does not wait for the other nodes.
+    /// It does not wait for the other nodes, nor to be added to the cluster.
     pub fn start(config: &Config, name: &str) -> Result<Node, NodeError> {
         let mut plan = Plan::new(config, name)?;
         let (lock, identity) = directory::open(&plan)?;
@@ -128,7 +143,6 @@ impl Node {
             ended: ended.into(),
             shared: None,
             admin: None,
-            resolver: None,
             interfaces: None,
         };
         let files = Arc::new(Files(helpers));
@@ -136,7 +150,8 @@ impl Node {
             cores,
             boards,
             ports,
-            network,
+            interfaces,
+            reserve,
         } = start::wire(&mut plan, &identity, &files.0)?;
         let shared = Arc::new(Shared::new(
             cores.iter().map(|core| core.signal.clone()).collect(),
@@ -145,14 +160,8 @@ impl Node {
         run_cores(cores, files, &shared)?;
         let monitor = Arc::new(Monitor::new(&plan, boards, shared.clone()));
         let admin = plan.node.admin.as_ref().map(start::resolve).transpose()?;
-        threads.admin = Some(Admin::start(
-            admin,
-            Reserve::new(plan.logs().len()),
-            monitor.clone(),
-            shared,
-        )?);
-        threads.resolver = Some(network.resolver.start().map_err(no_thread())?);
-        threads.interfaces = Some(network.interfaces.start().map_err(no_thread())?);
+        threads.admin = Some(Admin::start(admin, reserve, monitor.clone(), shared)?);
+        threads.interfaces = Some(interfaces.start().map_err(no_thread())?);
         let (config, name) = (config.clone(), name.into());
         Ok(Node {
             config,
@@ -236,7 +245,6 @@ struct Threads {
     ended: Mutex<Receiver<()>>,
     shared: Option<Arc<Shared>>,
     admin: Option<Admin>,
-    resolver: Option<Sender<()>>,
     interfaces: Option<Watcher>,
 }
 
@@ -247,7 +255,7 @@ impl Threads {
 
     fn end(&mut self) -> Result<(), NodeError> {
         self.shared.iter().for_each(|shared| shared.stop());
-        (self.admin, self.resolver, self.interfaces) = (None, None, None);
+        (self.admin, self.interfaces) = (None, None);
         let ended = self.ended.get_mut().unwrap_or_else(PoisonError::into_inner);
         match std::mem::replace(ended, mpsc::channel().1).recv_timeout(STOP_PATIENCE) {
             Err(RecvTimeoutError::Timeout) => Err(NodeError::failed(format!(
@@ -270,7 +278,7 @@ impl Drop for Threads {
 fn run_cores(cores: Vec<Parts>, files: Arc<Files>, shared: &Arc<Shared>) -> Result<(), NodeError> {
     let (opening, opened) = mpsc::channel();
     for parts in cores {
-        let name = match (parts.replicas.is_empty(), parts.ordering.is_none()) {
+        let name = match (parts.logs.is_none(), parts.ordering.is_none()) {
             (true, _) => "htp-ordering",
             (_, true) => "htp-replicas",
             _ => "htp-core",

@@ -1,13 +1,12 @@
-//! From the cluster file to what one node runs: the protocol's view, its files and its threads.
+//! From the cluster file to what one node runs: the protocol's view, and its threads.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::NodeError;
 use super::identity::Identity;
-use super::{NodeError, directory};
 use crate::config::{Config, NodeConfig};
-use crate::protocol::{Cluster, Limits, LogSpec, Member, Membership, Setup};
-use crate::wire::{LogId, NodeId, StartId};
+use crate::protocol::{Cluster, Limits, Setup};
+use crate::wire::{NodeId, StartId};
 
 const IPV4_UDP_HEADER_BYTES: usize = 28;
 const IPV6_UDP_HEADER_BYTES: usize = 48;
@@ -16,55 +15,25 @@ const IPV6_UDP_HEADER_BYTES: usize = 48;
 pub struct Plan<'a> {
     pub config: &'a Config,
     pub node: &'a NodeConfig,
-    pub me: NodeId,
     /// Whether its datagrams need room for the longer header.
     pub ipv6: bool,
 }
 
 /// What one thread runs.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Duty {
+pub struct Thread {
     pub cpu: Option<usize>,
-    pub logs: Vec<LogId>,
+    pub replicas: bool,
     pub ordering: bool,
 }
 
 impl<'a> Plan<'a> {
     pub fn new(config: &'a Config, name: &str) -> Result<Self, NodeError> {
-        let node = config.node(name)?;
-        let me = NodeId(
-            config
-                .nodes()
-                .partition_point(|other| other.name < node.name) as u16,
-        );
         Ok(Self {
             config,
-            node,
-            me,
+            node: config.node(name)?,
             ipv6: false,
         })
-    }
-
-    /// The logs that the node holds.
-    pub fn logs(&self) -> Vec<LogId> {
-        self.logs_of(self.node)
-    }
-
-    pub fn log_name(&self, log: LogId) -> &'a str {
-        &self.config.logs()[log.index()].name
-    }
-
-    /// The directory of a log, or with `None` of the journal.
-    pub fn place(&self, log: Option<LogId>) -> PathBuf {
-        directory::place(&self.node.dir, log.map(|log| self.log_name(log)))
-    }
-
-    /// The journal's directory, and each log's.
-    pub fn places(&self) -> impl Iterator<Item = (Option<LogId>, PathBuf)> {
-        let logs = self.logs().into_iter().map(Some);
-        std::iter::once(None)
-            .chain(logs)
-            .map(|log| (log, self.place(log)))
     }
 
     /// How much of a packet of `mtu` bytes is not the datagram's.
@@ -76,22 +45,7 @@ impl<'a> Plan<'a> {
         }
     }
 
-    /// The members and logs, as the cluster file has them.
-    pub fn membership(&self) -> Membership {
-        let members = self.config.nodes().iter().map(|node| Member {
-            name: node.name.clone(),
-            disseminator: node.is_disseminator(),
-            sequencer: node.is_sequencer(),
-            logs: self.logs_of(node),
-        });
-        let logs = self.config.logs().iter().map(|log| LogSpec {
-            name: log.name.clone(),
-            retain: log.retain,
-        });
-        Membership::first(members.collect(), logs.collect())
-    }
-
-    /// The id of the start is still to be drawn.
+    /// The directory's owner, which may be another node. The id of the start is still to be drawn.
     pub fn setup(&self, identity: &Identity) -> Setup {
         let tuning = self.config.tuning();
         let mut limits = Limits {
@@ -100,53 +54,52 @@ impl<'a> Plan<'a> {
             ..Limits::default()
         };
         limits.geometry.segment_bytes = tuning.segment_size;
+        let file = self.config.membership();
+        let first = identity.first_membership(&file);
+        let me = first.node_named(&identity.node).unwrap_or(NodeId::NONE);
         let cluster = Cluster {
             name: self.config.cluster().into(),
-            membership: self.membership(),
+            first: Arc::new(first),
+            file: Arc::new(file),
             multicast: self.config.multicast().is_some(),
             limits,
         };
         Setup {
             cluster: Arc::new(cluster),
-            me: self.me,
+            name: identity.node.clone(),
+            me,
             disk: identity.disk,
             format: identity.format,
             start: StartId::default(),
         }
     }
 
-    /// The node's threads. Work that was given no CPU of its own joins the first that there is.
-    pub fn duties(&self) -> Vec<Duty> {
+    /// The node's threads, those for replicas first. Each founding log can use a thread of its own, and
+    /// all other logs share the first. Work that was given no CPU joins the first that there is.
+    pub fn threads(&self, founding_logs: usize) -> Vec<Thread> {
         let (cpus, ordering) = match &self.node.cores {
             Some(cores) => (&cores.disseminator[..], cores.ordering),
             None => (&[][..], None),
         };
-        let idle = |cpu| Duty {
+        let holds_logs = self.node.data.is_some();
+        let thread = |cpu| Thread {
             cpu,
-            logs: Vec::new(),
+            replicas: holds_logs,
             ordering: false,
         };
-        let mut duties: Vec<_> = cpus.iter().map(|cpu| idle(Some(*cpu))).collect();
-        if ordering.is_some() || duties.is_empty() {
-            duties.push(Duty {
+        let used = cpus.iter().take(founding_logs.max(1));
+        let mut threads = Vec::from_iter(used.map(|cpu| thread(Some(*cpu))));
+        if ordering.is_some() || threads.is_empty() {
+            threads.push(Thread {
+                cpu: ordering,
+                replicas: holds_logs && threads.is_empty(),
                 ordering: true,
-                ..idle(ordering)
             });
         } else {
-            duties[0].ordering = true;
+            threads[0].ordering = true;
         }
-        for (turn, log) in self.logs().into_iter().enumerate() {
-            duties[turn % cpus.len().max(1)].logs.push(log);
-        }
-        duties.retain(|duty| duty.ordering || !duty.logs.is_empty());
-        duties
-    }
-
-    fn logs_of(&self, node: &NodeConfig) -> Vec<LogId> {
-        let logs = (0..).map(LogId).zip(self.config.logs());
-        logs.filter(|(_, log)| node.holds(&log.name))
-            .map(|(id, _)| id)
-            .collect()
+        threads.retain(|thread| thread.replicas || thread.ordering);
+        threads
     }
 }
 
@@ -154,42 +107,28 @@ impl<'a> Plan<'a> {
 mod tests {
     use super::*;
 
-    fn duties(cores: &str) -> Vec<(Option<usize>, Vec<u16>, bool)> {
+    /// Each thread's CPU, and whether it runs replicas and ordering.
+    fn threads(cores: &str, founding_logs: usize) -> Vec<(Option<usize>, bool, bool)> {
         let nodes = crate::config::local_cluster(1, "x".as_ref()).unwrap();
-        let logs = ["p", "q", "r"]
-            .map(|name| format!("[[log]]\nname = \"{name}\"\n"))
-            .concat();
-        let config = Config::parse(&format!("{nodes}{cores}\n{logs}"), "x".as_ref()).unwrap();
-        let duties = Plan::new(&config, "a").unwrap().duties().into_iter();
-        duties
-            .map(|it| {
-                (
-                    it.cpu,
-                    it.logs.iter().map(|log| log.0).collect(),
-                    it.ordering,
-                )
-            })
-            .collect()
+        let config = Config::parse(&format!("{nodes}{cores}\n"), "x".as_ref()).unwrap();
+        let threads = Plan::new(&config, "a").unwrap().threads(founding_logs);
+        Vec::from_iter(threads.iter().map(|it| (it.cpu, it.replicas, it.ordering)))
     }
 
     #[test]
-    fn logs_are_dealt_round_robin_and_ordering_runs_once() {
-        assert_eq!(duties(""), [(None, vec![0, 1, 2], true)]);
+    fn no_thread_is_without_work_and_ordering_runs_once() {
+        assert_eq!(threads("", 3), [(None, true, true)]);
         assert_eq!(
-            duties("cores = { ordering = 4 }"),
-            [(Some(4), vec![0, 1, 2], true)]
+            threads("cores = { ordering = 4 }", 3),
+            [(Some(4), true, true)]
         );
         assert_eq!(
-            duties("cores = { disseminator = [2, 3] }"),
-            [(Some(2), vec![0, 2], true), (Some(3), vec![1], false)]
+            threads("cores = { disseminator = [2, 3] }", 3),
+            [(Some(2), true, true), (Some(3), true, false)]
         );
         assert_eq!(
-            duties("cores = { disseminator = [2, 3], ordering = 4 }"),
-            [
-                (Some(2), vec![0, 2], false),
-                (Some(3), vec![1], false),
-                (Some(4), vec![], true)
-            ]
+            threads("cores = { disseminator = [2, 3], ordering = 4 }", 1),
+            [(Some(2), true, false), (Some(4), false, true)]
         );
     }
 }

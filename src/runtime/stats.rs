@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
+use super::NodeError;
 use super::disk::Retry;
 use super::lan::Verdict;
 use super::transport::{SendCause, SendError, TransportStats};
@@ -53,6 +54,11 @@ impl Histogram {
         self.counts[bucket.unwrap_or(Self::BOUNDS)] += 1;
         self.sum += sample;
     }
+
+    fn add(&mut self, other: &Self) {
+        (self.counts.iter_mut().zip(other.counts)).for_each(|(sum, count)| *sum += count);
+        self.sum += other.sum;
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -73,6 +79,8 @@ pub struct LanStats {
     pub address: Option<SocketAddr>,
     /// Datagrams that the kernel would not take, or that had no address to go to.
     pub unsent: u64,
+    /// Datagrams for a log that is not on the socket.
+    pub unclaimed: u64,
     /// Sends that the kernel refused, probes included, by cause.
     pub send_errors: [u64; SendCause::ALL.len()],
     /// The last lasting error of a send to a peer, and when.
@@ -101,49 +109,100 @@ pub struct ClientStats {
     pub malformed: u64,
     /// Connections ended because they did not finish a frame, say hello, or read.
     pub stalled: u64,
+    /// Connections refused before they reached a replica.
+    pub refused: u64,
     pub bytes_received: u64,
     pub bytes_sent: u64,
     /// Input buffers, beyond the small one that each connection has.
     pub buffer_bytes: u64,
-    pub append_latency: Histogram,
+}
+
+impl ClientStats {
+    pub fn note_shortage(&mut self, now: Time) {
+        self.descriptor_shortages += 1;
+        self.short_of_descriptors = Some(now);
+    }
+}
+
+/// A pair of `data` and `client` ports at one moment.
+#[derive(Clone, Debug, Default)]
+pub struct PortsSnapshot {
+    pub taken: Time,
+    pub lan: LanStats,
+    pub clients: ClientStats,
+    /// Why they are not bound.
+    pub failure: Option<NodeError>,
 }
 
 /// One replica, or the ordering core, at one moment.
 #[derive(Clone, Debug, Default)]
 pub struct Snapshot<S> {
     pub taken: Time,
+    /// The replica rests, so this stays true however old it gets.
+    pub is_parked: bool,
     pub status: S,
     pub counters: Counters,
     /// When [`Counter::Damage`] last rose.
     pub damage_found: Option<Time>,
-    pub lan: LanStats,
     pub disk: DiskStats,
-    pub clients: ClientStats,
+    pub append_latency: Histogram,
+}
+
+impl<S> Snapshot<S> {
+    pub fn has_found_damage(&self) -> bool {
+        self.counters.get(Counter::Damage) > 0
+    }
+}
+
+/// What some replicas have counted together.
+#[derive(Clone, Debug, Default)]
+pub struct Totals {
+    pub counters: Counters,
+    pub disk: DiskStats,
+    pub append_latency: Histogram,
+}
+
+impl Totals {
+    pub fn add<S>(&mut self, snapshot: &Snapshot<S>) {
+        for (counter, ..) in Counter::ALL {
+            self.counters.add(*counter, snapshot.counters.get(*counter));
+        }
+        for (sum, lane) in self.disk.latency.iter_mut().zip(&snapshot.disk.latency) {
+            sum.add(lane);
+        }
+        self.disk.bytes_written += snapshot.disk.bytes_written;
+        self.disk.page_ins += snapshot.disk.page_ins;
+        self.append_latency.add(&snapshot.append_latency);
+    }
 }
 
 /// Where a core posts its latest snapshot.
 #[derive(Default)]
-pub struct Board<S>(Mutex<Snapshot<S>>);
+pub struct Board<T>(Mutex<T>);
 
-impl<S: Clone> Board<S> {
+impl<T: Clone> Board<T> {
     /// Never waits: while somebody reads, the board keeps the snapshot before.
-    pub fn post(&self, mut snapshot: Snapshot<S>) {
+    pub fn post(&self, snapshot: T) {
         if let Ok(mut posted) = self.0.try_lock() {
-            let rose =
-                snapshot.counters.get(Counter::Damage) > posted.counters.get(Counter::Damage);
-            snapshot.damage_found = if rose {
-                Some(snapshot.taken)
-            } else {
-                posted.damage_found
-            };
             *posted = snapshot;
         }
     }
 
-    pub fn read(&self) -> Snapshot<S> {
-        self.0
-            .lock()
-            .unwrap_or_else(PoisonError::into_inner)
-            .clone()
+    pub fn read(&self) -> T {
+        let posted = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        posted.clone()
+    }
+}
+
+impl<S> Board<Snapshot<S>> {
+    /// Like [`Board::post`], and notes when damage was found. Tells whether the board took it.
+    pub fn post_snapshot(&self, mut snapshot: Snapshot<S>) -> bool {
+        let Ok(mut posted) = self.0.try_lock() else {
+            return false;
+        };
+        let rose = snapshot.counters.get(Counter::Damage) > posted.counters.get(Counter::Damage);
+        snapshot.damage_found = rose.then_some(snapshot.taken).or(posted.damage_found);
+        *posted = snapshot;
+        true
     }
 }

@@ -1,19 +1,26 @@
 //! What a completion belongs to.
 
+use super::context::PortIndex;
 use super::transport::Outgoing;
 use crate::protocol::ConnId;
 use crate::storage::Lane;
+use crate::wire::LogId;
 
 /// A core's ring.
 pub type Ring = crate::io::Ring<Token, Outgoing>;
 /// A completion of that ring.
 pub type Done = crate::io::Done<Outgoing>;
 
-/// One of the state machines on a core.
+/// The part of a core that has started an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Unit {
-    /// The replica at this place among the core's.
-    Replica(usize),
+    /// A replica's disk.
+    Replica(LogId),
+    /// The UDP sockets and the listener of a pair of ports.
+    Endpoint(PortIndex),
+    /// The connections.
+    Clients,
+    /// The ordering core's LAN and disk.
     Ordering,
 }
 

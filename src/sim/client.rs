@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::events::{Event, around};
+use super::events::{CoreId, Event, around};
 use super::reader::Reader;
 use super::tally::Tally;
 use super::tcp::{Connection, Pipe};
@@ -40,6 +40,8 @@ pub(super) struct Client {
     pub role: Role,
     pub connection: Option<ConnId>,
     nodes: Vec<NodeId>,
+    /// Whether it follows its log to other nodes.
+    follows: bool,
     timer_at: Time,
 }
 
@@ -67,9 +69,19 @@ impl World {
             Via::First(first) => (able, Some(first)),
             Via::Only(node) => (vec![node], None),
         };
+        // A client learns of changes behind its machine's back here, so each of a fixed number of places
+        // stands for whichever node serves the log.
+        let places = self.spare_nodes.filter(|_| !matches!(via, Via::Only(_)));
+        let nodes = Vec::from_iter(
+            nodes
+                .iter()
+                .copied()
+                .cycle()
+                .take(places.unwrap_or(nodes.len())),
+        );
         let target = Target {
             cluster: self.cluster.name.clone(),
-            log: self.cluster.logs()[log.index()].name.clone(),
+            log: self.cluster.logs()[&log].name.clone(),
             nodes: nodes
                 .iter()
                 .map(|node| self.cluster.member(*node).name.clone())
@@ -82,6 +94,7 @@ impl World {
             role,
             connection: None,
             nodes,
+            follows: places.is_some(),
             timer_at: Time::NEVER,
         });
         ClientId(self.clients.len() - 1)
@@ -180,16 +193,28 @@ impl World {
         true
     }
 
+    /// The node that a client tries. It may not have heard yet that its log has moved.
+    fn choose(&mut self, index: usize, choice: usize) -> NodeId {
+        let client = &mut self.clients[index];
+        if client.follows && self.rng.u8(..4) > 0 {
+            let able = match client.role {
+                Role::Writer(_) => self.cluster.logs()[&client.log].quorums().ids().to_vec(),
+                _ => self.cluster.holders(client.log),
+            };
+            client.nodes = able.into_iter().cycle().take(client.nodes.len()).collect();
+        }
+        client.nodes[choice]
+    }
+
     fn connect(&mut self, index: usize, choice: usize) {
+        let node = self.choose(index, choice);
         let client = &self.clients[index];
-        let node = client.nodes[choice];
         assert!(
             client.connection.is_none(),
             "c{index} opens a second connection"
         );
-        let core = self
-            .core_id(node, Some(client.log))
-            .expect("the node holds the log");
+        let replica = self.core_id(node, Some(client.log));
+        let core = replica.unwrap_or(CoreId { node, index: 0 });
         let conn = ConnId(self.connections.len() as u64);
         let (upstream, downstream) = (Pipe::default(), Pipe::default());
         let mut connection = Connection {
@@ -201,9 +226,9 @@ impl World {
             stalled_until: Time(0),
         };
         tell!(self, "c{index} connects to n{}", node.0);
-        if self.is_up(node) {
+        if self.core(core).replica().is_some() {
             self.core(core).connections.push_back(conn);
-        } else if self.rng.u8(..4) > 0 {
+        } else if self.is_up(node) || self.rng.u8(..4) > 0 {
             // The host refuses. Otherwise it is off, and says nothing.
             let at = self.events.now + around(self.net.weather.delay * 2, &mut self.rng);
             self.events

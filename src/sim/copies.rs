@@ -1,9 +1,12 @@
 //! What operators do with whole nodes: back them up, put a backup back, and move them.
 
+use std::sync::Arc;
+
 use super::net;
 use super::tally::Tally;
 use super::trace::tell;
 use super::world::World;
+use crate::protocol::Cluster;
 use crate::storage::FileId;
 use crate::wire::intro::Start;
 use crate::wire::{DiskId, Format, NodeId};
@@ -14,6 +17,8 @@ pub struct Backup {
     pub(super) node: NodeId,
     disk: DiskId,
     format: Format,
+    cluster: Arc<Cluster>,
+    me: NodeId,
     /// The last start of its own that it holds.
     pub(super) start: Option<Start>,
     /// By core.
@@ -37,6 +42,8 @@ impl World {
             node: id,
             disk: node.setup.disk,
             format: node.setup.format,
+            cluster: node.setup.cluster.clone(),
+            me: node.setup.me,
             start: self.own_start(id),
             files: files.collect(),
         }
@@ -50,6 +57,7 @@ impl World {
         self.replace_disk(id, backup.disk);
         let node = &mut self.nodes[id.index()];
         (node.setup.format, node.impostor) = (backup.format, true);
+        (node.setup.cluster, node.setup.me) = (backup.cluster.clone(), backup.me);
         for (core, files) in node.cores.iter().zip(&backup.files) {
             for (name, content, len) in files {
                 core.directory.borrow_mut().create(*name, content, *len);
@@ -64,16 +72,5 @@ impl World {
         self.tally.bump(Tally::Moves);
         let address = &mut self.nodes[id.index()].address;
         *address = net::address(id, address.port() + 1);
-    }
-
-    /// Gives a node that has just started its peers' present addresses, as a name server would.
-    pub(super) fn look_up_peers(&mut self, id: NodeId) {
-        let addresses = Vec::from_iter(self.nodes.iter().map(|node| node.address));
-        let cores = self.nodes[id.index()].cores.iter_mut();
-        for machine in cores.filter_map(|core| core.machine.as_mut()) {
-            for (peer, address) in (0..).map(NodeId).zip(&addresses) {
-                machine.addresses().locate(peer, *address);
-            }
-        }
     }
 }

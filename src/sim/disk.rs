@@ -303,6 +303,12 @@ impl Disk for Mount {
         Ok(Some(LoadedFile { bytes, unreadable }))
     }
 
+    fn allocated_bytes(&mut self, name: FileId) -> u64 {
+        let directory = self.0.borrow();
+        let file = directory.files.get(&name);
+        file.map_or(0, |file| file.borrow().len() as u64)
+    }
+
     fn view(&mut self, name: FileId, range: Range<u64>) -> View {
         let directory = &mut *self.0.borrow_mut();
         let file = directory.files.get(&name);
@@ -315,7 +321,7 @@ impl Disk for Mount {
         }
         let range = range.start as usize..range.end as usize;
         let unreadable = directory.unreadable(name, &file.borrow(), range.clone());
-        match unreadable.is_empty() {
+        match unreadable.is_empty() || range.is_empty() {
             true => View::Ready(file.borrow_mut().lend(range)),
             false => View::Missing,
         }

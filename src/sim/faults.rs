@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::disk::{AMPLE, Outage};
 use super::events::{CoreId, Event, around};
 use super::file::{BLOCK, SECTOR};
+use super::history::Violation;
 use super::net::{Fate, Lan, Packet, Weather};
 use super::tally::Tally;
 use super::trace::tell;
@@ -37,22 +38,26 @@ impl World {
             return;
         }
         tell!(self, "n{} STARTS", id.0);
-        self.watch.streams += usize::from(self.cluster.member(id).disseminator);
-        let node = &mut self.nodes[id.index()];
-        let cores = node.cores.len() as u16;
-        let opened = node.open(self.events.now, &mut self.rng);
-        self.look_up_peers(id);
+        let opened = self.nodes[id.index()].open(self.events.now, &mut self.rng);
         let result = match opened {
+            Ok(()) => self.run_new_process(id),
             Err(fatal) => self.stop(id, fatal),
-            Ok(()) => (0..cores).try_for_each(|index| {
-                let core = CoreId { node: id, index };
-                self.watch_disk(core, true)?;
-                self.wake(core);
-                self.start_disk_operations(core).map(drop)
-            }),
         };
-        let result = result.and_then(|()| self.watch_start(id));
         self.note(result);
+    }
+
+    fn run_new_process(&mut self, id: NodeId) -> Result<(), Violation> {
+        self.run_new_core(CoreId { node: id, index: 0 })?;
+        self.watch_start(id)?;
+        self.watch_membership(id)?;
+        self.follow_membership(id)?
+            .or_else(|fatal| self.stop(id, fatal))
+    }
+
+    pub(super) fn run_new_core(&mut self, core: CoreId) -> Result<(), Violation> {
+        self.watch_disk(core, true)?;
+        self.wake(core);
+        self.start_disk_operations(core).map(drop)
     }
 
     /// Kills a node's process. The page cache stays.
@@ -215,12 +220,12 @@ impl World {
         node.misread |= outage.is_some();
         let changes = outage.is_some() || node.has_outage();
         // Only a sequencer keeps an unreadable journal. Any other node would forget its peers, which
-        // is a loss, and those are for fragile nodes alone.
-        let is_sequencer = self.cluster.member(id).sequencer;
+        // is a loss, and those are for fragile nodes alone. Where roles change, any node may be such a one.
+        let is_sequencer = self.cluster.member(id).sequencer && self.spare_nodes.is_none();
         for core in node
             .cores
             .iter()
-            .filter(|it| is_sequencer || it.log.is_some())
+            .filter(|it| is_sequencer || it.log.is_some() || outage.is_none())
         {
             core.directory.borrow_mut().outage = outage;
         }
@@ -313,6 +318,7 @@ impl World {
         self.tally.bump(Tally::DisksLost);
         let disk = DiskId::recovered(self.tally.get(Tally::DisksLost), self.rng.u16(..));
         self.replace_disk(node, disk);
+        self.update_file(node);
         let node = &mut self.nodes[node.index()];
         (node.impostor, node.setup.format) = (false, Format::One);
     }

@@ -11,6 +11,7 @@
 //! ```
 
 mod census;
+mod changes;
 mod client;
 mod copies;
 pub(crate) mod disk;
@@ -48,7 +49,7 @@ pub use faults::Harm;
 pub use net::{Fate, Lan, Message, Packet, Weather};
 pub use node::Pace;
 pub use seed::{Report, run, run_all};
-pub use shape::Shape;
+pub use shape::{Cluster, Shape};
 pub use tally::{Tallies, Tally};
 pub use trace::Narrator;
 pub use watch::Cue;
@@ -58,7 +59,8 @@ pub use writer::{Ask, CallId};
 pub use crate::client::cursor::CursorLimits;
 pub use crate::client::session::SessionLimits;
 pub use crate::counters::Counter;
-pub use crate::protocol::{Cluster, Limits, Trouble};
+pub use crate::membership::{Change, LogSpec, Member, Membership, Voters};
+pub use crate::protocol::{Limits, Trouble};
 pub use crate::storage::FileId;
 pub use crate::wire::message::{Control, Data};
 pub use crate::wire::{Format, LogId, NodeId};

@@ -1,6 +1,6 @@
 //! The two LANs: what becomes of a datagram between its send and its arrivals.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
@@ -13,7 +13,8 @@ use super::events::{CoreId, Event, around, between, chance, us};
 use super::tally::Tally;
 use super::trace::tell;
 use super::world::World;
-use crate::protocol::{Cluster, Dest, Transmit};
+use crate::protocol::{Dest, Transmit};
+use crate::sim::Cluster;
 use crate::wire::datagram::{Datagram, Fragment, Sender};
 use crate::wire::message::{Control, Data};
 use crate::wire::{self, BatchId, LogId, NodeId};
@@ -123,34 +124,40 @@ pub(super) struct Network {
     pub narrow: BTreeSet<NodeId>,
     pub filter: Option<Filter>,
     pub held: Vec<(CoreId, Parcel)>,
-    replicas: Vec<Rc<[NodeId]>>,
+    replicas: BTreeMap<LogId, Rc<[NodeId]>>,
     sequencers: Rc<[NodeId]>,
     everyone: Rc<[NodeId]>,
 }
 
 impl Network {
     pub fn new(cluster: &Cluster) -> Self {
-        let holders = |log| {
-            cluster
-                .nodes(|member| member.logs.contains(&LogId(log)))
-                .into()
-        };
-        Self {
+        let mut this = Self {
             weather: Weather::default(),
             cuts: BTreeSet::new(),
             deaf: BTreeSet::new(),
             narrow: BTreeSet::new(),
             filter: None,
             held: Vec::new(),
-            replicas: (0..cluster.logs().len() as u16).map(holders).collect(),
-            sequencers: cluster.nodes(|member| member.sequencer).into(),
-            everyone: cluster.nodes(|_| true).into(),
-        }
+            replicas: BTreeMap::new(),
+            sequencers: Rc::new([]),
+            everyone: Rc::new([]),
+        };
+        this.regroup(cluster);
+        this
+    }
+
+    /// Has the nodes join the groups that a membership calls for. Those that were removed go on listening.
+    pub fn regroup(&mut self, cluster: &Cluster) {
+        let holders = |log: LogId| (log, cluster.holders(log).into());
+        self.replicas
+            .extend(cluster.log_ids().into_iter().map(holders));
+        self.sequencers = cluster.sequencers().ids().into();
+        self.everyone = (0..cluster.members().len() as u16).map(NodeId).collect();
     }
 
     fn receivers(&self, to: Dest, log: Option<LogId>) -> Rc<[NodeId]> {
         match (to, log) {
-            (Dest::Replicas, Some(log)) => self.replicas[log.index()].clone(),
+            (Dest::Replicas, Some(log)) => self.replicas[&log].clone(),
             (Dest::Sequencers, None) => self.sequencers.clone(),
             (Dest::Everyone, None) => self.everyone.clone(),
             _ => panic!("{to:?} is a group of the other LAN"),
@@ -170,8 +177,9 @@ struct Sent {
 impl World {
     pub(super) fn transmit(&mut self, from: NodeId, log: Option<LogId>, transmit: &Transmit) {
         let to_group = transmit.to.is_group();
+        let ordering = self.nodes[from.index()].ordering().expect("it runs");
         assert!(
-            transmit.to != Dest::Node(from),
+            transmit.to != Dest::Node(ordering.latest_membership().1),
             "n{} sends to itself",
             from.0
         );
@@ -183,8 +191,7 @@ impl World {
             Dest::Address(address) => self.node_at(Some(address)),
             Dest::Node(node) => {
                 let core = self.core_id(from, log).expect("it has sent this");
-                let machine = self.core(core).machine.as_mut().expect("it runs");
-                let address = machine.addresses().address(node);
+                let address = self.core(core).addresses().address(node);
                 self.node_at(address)
             }
             group => self.net.receivers(group, log),
@@ -204,7 +211,8 @@ impl World {
                 "a datagram over the MTU"
             );
             self.trace.absorb_bytes(self.events.now, &bytes);
-            self.watch_header(from, &open::<Data>(&bytes).0);
+            let sender = open::<Data>(&bytes).0;
+            self.watch_header(from, &sender);
             let messages = decode(&bytes, log);
             for message in &messages {
                 tell!(
@@ -213,7 +221,7 @@ impl World {
                     super::node::name(from, log),
                     transmit.to
                 );
-                self.watch_message(from, log, message);
+                self.watch_message(from, &sender, message);
             }
             if chance(self.net.weather.loss_for_all, &mut self.rng) {
                 tell!(self, "  lost to all");
@@ -234,7 +242,7 @@ impl World {
             return Rc::new([]);
         };
         let node = &self.nodes[v4.ip().to_bits() as u16 as usize];
-        Rc::from_iter((address == Some(node.address)).then_some(node.setup.me))
+        Rc::from_iter((address == Some(node.address)).then_some(node.id))
     }
 
     fn fan_out(&mut self, sent: &Sent, to: &[NodeId], message: Option<&Message>, bytes: &Rc<[u8]>) {
@@ -245,9 +253,9 @@ impl World {
             Lan::Control
         };
         for &to in to {
-            let core = self
-                .core_id(to, log)
-                .expect("datagrams go only to holders of their log");
+            let Some(core) = self.core_id(to, log) else {
+                continue;
+            };
             let deaf = sent.to_group && self.net.deaf.contains(&(lan, to));
             let too_large = lan == Lan::Data
                 && bytes.len() > self.cluster.limits.datagram_bytes / 2

@@ -15,7 +15,9 @@ use super::disk::{AMPLE, Directory, Mount, Space};
 use super::events::us;
 use super::net::Parcel;
 use crate::counters::{Counter, Counters};
-use crate::protocol::{self, AddressBook, ConnId, Fatal, Ordering, Replica, Setup, Time, Transmit};
+use crate::protocol::{
+    AddressBook, Assignment, ConnId, Fatal, Ordering, Replica, Setup, Time, Transmit,
+};
 use crate::storage;
 use crate::wire::{LogId, NodeId, StartId};
 
@@ -42,14 +44,6 @@ macro_rules! either {
 }
 
 impl Machine {
-    pub fn handle_datagram(&mut self, now: Time, source: SocketAddr, bytes: &[u8]) {
-        either!(self, core => core.handle_datagram(now, source, bytes));
-    }
-
-    pub fn addresses(&mut self) -> &mut AddressBook {
-        either!(self, core => core.addresses())
-    }
-
     pub fn poll(&mut self, now: Time) -> Result<bool, Fatal> {
         either!(self, core => core.poll(now))
     }
@@ -95,6 +89,10 @@ pub struct Core {
     pub log: Option<LogId>,
     pub directory: Rc<RefCell<Directory>>,
     pub machine: Option<Machine>,
+    /// How many of its machines have ended.
+    pub life: u32,
+    /// A replica's peers. The ordering core has a book of its own.
+    addresses: AddressBook,
     pub bell: Arc<Bell>,
     /// The socket's buffer.
     pub inbox: VecDeque<Parcel>,
@@ -114,6 +112,54 @@ pub struct Core {
 }
 
 impl Core {
+    fn new(log: Option<LogId>, space: &Space, rng: &mut Rng) -> Self {
+        Self {
+            log,
+            directory: Rc::new(RefCell::new(Directory::new(space.clone(), rng.u64(..)))),
+            machine: None,
+            life: 0,
+            addresses: AddressBook::default(),
+            bell: Arc::default(),
+            inbox: VecDeque::new(),
+            connections: VecDeque::new(),
+            run_at: Time::NEVER,
+            timer_at: Time::NEVER,
+            deadline: Time::NEVER,
+            spins: 0,
+            recovered: 0,
+            streams_renewed: 0,
+            damage: 0,
+        }
+    }
+
+    pub fn handle_datagram(&mut self, now: Time, source: SocketAddr, bytes: &[u8]) {
+        match self.machine.as_mut().expect("only a live core is woken") {
+            Machine::Ordering(core) => core.handle_datagram(now, source, bytes),
+            Machine::Replica(core) => core.handle_datagram(now, source, bytes, &mut self.addresses),
+        };
+    }
+
+    pub fn addresses(&mut self) -> &mut AddressBook {
+        match &mut self.machine {
+            Some(Machine::Ordering(core)) => core.addresses(),
+            _ => &mut self.addresses,
+        }
+    }
+
+    /// Ends its machine, adds what that has counted to `past`, and returns its connections.
+    fn close(&mut self, past: &mut Counters) -> VecDeque<ConnId> {
+        if let Some(machine) = self.machine.take() {
+            for &(counter, ..) in Counter::ALL {
+                past.add(counter, machine.counters().get(counter));
+            }
+        }
+        (self.life, self.addresses) = (self.life + 1, AddressBook::default());
+        self.inbox.clear();
+        (self.run_at, self.timer_at, self.spins) = (Time::NEVER, Time::NEVER, 0);
+        self.directory.borrow_mut().crash();
+        std::mem::take(&mut self.connections)
+    }
+
     pub fn replica(&mut self) -> Option<&mut Replica> {
         match &mut self.machine {
             Some(Machine::Replica(replica)) => Some(replica),
@@ -182,6 +228,10 @@ impl Default for Pace {
 }
 
 pub struct Node {
+    /// Its id in the cluster, which a node that joins or recovers may not know yet.
+    pub id: NodeId,
+    /// The membership under which it was last given its peers' addresses.
+    pub located_in: Option<u32>,
     pub setup: Setup,
     pub cores: Vec<Core>,
     /// Where it is on both LANs.
@@ -213,33 +263,18 @@ pub struct Node {
 
 impl Node {
     /// A node with empty directories.
-    pub fn new(setup: Setup, rng: &mut Rng) -> Self {
+    pub fn new(id: NodeId, setup: Setup, rng: &mut Rng) -> Self {
         let space = Rc::new(Cell::new(AMPLE));
-        let logs = setup
-            .cluster
-            .member(setup.me)
-            .logs
-            .iter()
-            .copied()
-            .map(Some);
-        let cores = [None].into_iter().chain(logs).map(|log| Core {
-            log,
-            directory: Rc::new(RefCell::new(Directory::new(space.clone(), rng.u64(..)))),
-            machine: None,
-            bell: Arc::default(),
-            inbox: VecDeque::new(),
-            connections: VecDeque::new(),
-            run_at: Time::NEVER,
-            timer_at: Time::NEVER,
-            deadline: Time::NEVER,
-            spins: 0,
-            recovered: 0,
-            streams_renewed: 0,
-            damage: 0,
-        });
+        let logs = setup.cluster.first.logs_of(setup.me).into_iter().map(Some);
+        let cores = [None]
+            .into_iter()
+            .chain(logs)
+            .map(|log| Core::new(log, &space, rng));
         Self {
+            id,
+            located_in: None,
             cores: cores.collect(),
-            address: super::net::address(setup.me, 0),
+            address: super::net::address(id, 0),
             is_marking: false,
             setup,
             space,
@@ -281,8 +316,14 @@ impl Node {
     /// Does what `init` does.
     pub fn init(&mut self) {
         let geometry = &self.setup.cluster.limits.geometry;
-        for core in &self.cores {
-            for (name, content, len) in storage::initial_files(self.setup.owner(core.log), geometry)
+        let is_first = |log| self.setup.cluster.first.holds(self.setup.me, log);
+        for core in self
+            .cores
+            .iter()
+            .filter(|core| core.log.is_none_or(is_first))
+        {
+            for (name, content, len) in
+                storage::initial_files(self.setup.owner(core.log), geometry, self.setup.format)
             {
                 core.directory
                     .borrow_mut()
@@ -303,49 +344,63 @@ impl Node {
                 .borrow_mut()
                 .start_in(setup.format, sector_bytes);
         }
-        let (ordering, replicas) = self
-            .cores
-            .split_first_mut()
-            .expect("it has an ordering core");
-        let mut links = Vec::new();
-        for core in replicas {
-            let wakers = [&core.bell, &ordering.bell].map(|bell| Waker::from(bell.clone()));
-            let (log, items) = (
-                core.log.expect("it is a replica"),
-                setup.cluster.limits.queue_items,
-            );
-            let (near, far) = protocol::link(log, items, &wakers[0], &wakers[1]);
-            links.push(far);
-            core.directory.borrow_mut().cold = self.pace.cold;
-            let disk = Box::new(Mount(core.directory.clone()));
-            let replica = Replica::open(setup, near, disk, rng.u64(..), now)?;
-            let held = replica
-                .footprint()
-                .into_iter()
-                .find(|(table, _)| *table == "held_batches");
-            core.recovered = held.map_or(0, |(_, size)| size);
-            (core.streams_renewed, core.damage) = (0, replica.counters().get(Counter::Damage));
-            core.machine = Some(Machine::Replica(Box::new(replica)));
-        }
-        let disk = Box::new(Mount(ordering.directory.clone()));
-        let machine = Ordering::open(setup, links, disk, rng.u64(..), now)?;
-        ordering.machine = Some(Machine::Ordering(Box::new(machine)));
+        let disk = Box::new(Mount(self.cores[0].directory.clone()));
+        let machine = Ordering::open(setup, disk, rng.u64(..), now)?;
+        (self.cores[0].machine, self.located_in) =
+            (Some(Machine::Ordering(Box::new(machine))), None);
         Ok(())
+    }
+
+    /// Opens the replica of a [`Duty::Open`](crate::protocol::Duty::Open), and tells its core.
+    pub fn open_replica(
+        &mut self,
+        assignment: &Assignment,
+        now: Time,
+        rng: &mut Rng,
+    ) -> Result<u16, Fatal> {
+        let log = Some(assignment.log);
+        let index = self
+            .cores
+            .iter()
+            .position(|core| core.log == log)
+            .unwrap_or_else(|| {
+                let core = Core::new(log, &self.space, rng);
+                let sector_bytes = self.setup.cluster.limits.geometry.sector_bytes;
+                core.directory
+                    .borrow_mut()
+                    .start_in(self.setup.format, sector_bytes);
+                self.cores.push(core);
+                self.cores.len() - 1
+            });
+        let wakers = [index, 0].map(|index| Waker::from(self.cores[index].bell.clone()));
+        let ordering = self.ordering().expect("it has given the duty");
+        let link = ordering.link(assignment.log, &wakers[0], &wakers[1]);
+        let core = &mut self.cores[index];
+        core.directory.borrow_mut().cold = self.pace.cold;
+        let disk = Box::new(Mount(core.directory.clone()));
+        let replica = Replica::open(assignment, link, disk, rng.u64(..), self.clock.read(now))?;
+        let held = replica
+            .footprint()
+            .into_iter()
+            .find(|(table, _)| *table == "held_batches");
+        core.recovered = held.map_or(0, |(_, size)| size);
+        (core.streams_renewed, core.damage) = (0, replica.counters().get(Counter::Damage));
+        core.machine = Some(Machine::Replica(Box::new(replica)));
+        Ok(index as u16)
+    }
+
+    /// Ends one replica, and returns the connections that it had.
+    pub fn close_replica(&mut self, log: LogId) -> VecDeque<ConnId> {
+        let core = self.cores.iter_mut().find(|core| core.log == Some(log));
+        core.map(|core| core.close(&mut self.past))
+            .unwrap_or_default()
     }
 
     /// Ends the process, and returns the connections that it had.
     pub fn close(&mut self) -> Vec<ConnId> {
-        self.past = self.counters();
         self.life += 1;
-        let mut connections = Vec::new();
-        for core in &mut self.cores {
-            core.machine = None;
-            core.inbox.clear();
-            (core.run_at, core.timer_at, core.spins) = (Time::NEVER, Time::NEVER, 0);
-            core.directory.borrow_mut().crash();
-            connections.extend(core.connections.drain(..));
-        }
-        connections
+        let connections = self.cores.iter_mut().map(|core| core.close(&mut self.past));
+        connections.flatten().collect()
     }
 
     /// What all its cores have counted, in all its processes.

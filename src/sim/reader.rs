@@ -38,7 +38,7 @@ impl World {
             from,
             ..Read::default()
         });
-        let able = self.cluster.nodes(|member| member.logs.contains(&log));
+        let able = self.cluster.holders(log);
         let client = self.add_client(log, able, via, |target, seed| {
             let cursor = Cursor::new(target, from.map(Position), limits, seed);
             Role::Reader(Box::new(Reader {

@@ -60,7 +60,7 @@ impl World {
 
     pub(super) fn on_disk_done(&mut self, id: CoreId, life: u32, lane: Lane) {
         let node = &mut self.nodes[id.node.index()];
-        if node.life != life {
+        if node.cores[usize::from(id.index)].life != life {
             return;
         } else if node.disk_hung_until > self.events.now {
             // It looks again soon, since the hang may be ended early.
@@ -105,20 +105,28 @@ impl World {
             self.wake(id);
             return Ok(());
         }
-        let machine = core.machine.as_mut().expect("only a live core is woken");
+
         let input = core.inbox.len();
         let round = if self.rng.u8(..8) == 0 {
             self.rng.usize(..=input)
         } else {
             input
         };
-        for (source, bytes) in core.inbox.drain(..round) {
-            machine.handle_datagram(local, source, &bytes);
+        for _ in 0..round {
+            let (source, bytes) = core.inbox.pop_front().expect("they were counted");
+            core.handle_datagram(local, source, &bytes);
         }
         self.read_connections(id, local);
         let core = self.core(id);
         core.bell.take();
-        match core.machine.as_mut().expect("it is live").poll(local) {
+        let mut result = core.machine.as_mut().expect("it is live").poll(local);
+        if id.index == 0 {
+            self.watch_membership(id.node)?;
+            if result.is_ok() {
+                result = self.follow_membership(id.node)?.and(result);
+            }
+        }
+        match result {
             Ok(again) => self.after_poll(id, again, input > 0),
             Err(fatal) => {
                 // A write that this poll began may still reach the disk.
@@ -194,7 +202,8 @@ impl World {
     /// Schedules the ends of what the core has begun on its disk, and tells whether there was any.
     pub(super) fn start_disk_operations(&mut self, id: CoreId) -> Result<bool, Violation> {
         let node = &self.nodes[id.node.index()];
-        let (core, life, pace) = (&node.cores[usize::from(id.index)], node.life, node.pace);
+        let (core, pace) = (&node.cores[usize::from(id.index)], node.pace);
+        let life = core.life;
         let (log, mut directory) = (core.log, core.directory.borrow_mut());
         let submitted = std::mem::take(&mut directory.submitted);
         let faulted = std::mem::take(&mut directory.faulted);
@@ -285,7 +294,12 @@ impl World {
         !closed
     }
 
-    fn reply(&mut self, id: CoreId, conn: ConnId, reply: ToClient) -> Result<(), Violation> {
+    pub(super) fn reply(
+        &mut self,
+        id: CoreId,
+        conn: ConnId,
+        reply: ToClient,
+    ) -> Result<(), Violation> {
         if !self.core(id).connections.contains(&conn) {
             return Ok(());
         }
@@ -315,7 +329,8 @@ impl World {
             Fatal::Storage(_) => node.failed || node.has_outage(),
             Fatal::JournalUnreadable => node.has_outage(),
             Fatal::Refused { .. } => node.impostor,
-            Fatal::NoOtherSequencer => false,
+            Fatal::Removed | Fatal::NoMember => !self.cluster.has(id),
+            Fatal::NoOtherSequencer | Fatal::OtherSegmentSize(_) => false,
         };
         super::history::ensure!(
             expected,

@@ -35,8 +35,12 @@ pub struct Report {
 /// Runs the cluster, the workload and the faults that a seed stands for.
 pub fn run(seed: u64, narrator: Option<Narrator>) -> Report {
     let mut rng = Rng::with_seed(digest(&seed.to_le_bytes()));
-    let format = pick(&[Format::One, Format::Two], &mut rng);
-    let mut world = World::unstarted(draw_cluster(&mut rng), format, rng.u64(..));
+    let format = pick(&[Format::One, Format::Two, Format::Two], &mut rng);
+    let mut world = World::unstarted(
+        draw_cluster(format == Format::Two, &mut rng),
+        format,
+        rng.u64(..),
+    );
     world.trace.narrator = narrator;
     let result = catch_unwind(AssertUnwindSafe(|| play(&mut world, rng))).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);

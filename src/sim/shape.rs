@@ -1,11 +1,62 @@
 //! Clusters to simulate: of a given shape for scripts, or drawn from a seed.
 
+use std::sync::Arc;
+
 use fastrand::Rng;
 
 use super::events::{pick, us};
-use crate::protocol::{Cluster, Limits, LogSpec, Member, Membership};
+use crate::membership::{Follows, Profile};
+use crate::membership::{LogSpec, Member, Membership};
+use crate::protocol;
+use crate::protocol::Limits;
 use crate::storage::Geometry;
-use crate::wire::LogId;
+use crate::wire::NodeId;
+
+/// A cluster as the simulator sees it.
+#[derive(Clone, Debug)]
+pub struct Cluster {
+    /// Its name.
+    pub name: String,
+    /// Its nodes and logs. In a running [`World`](super::World), the latest that any node knows.
+    pub membership: Arc<Membership>,
+    /// Whether it has multicast groups.
+    pub multicast: bool,
+    /// Its limits.
+    pub limits: Limits,
+}
+
+impl Cluster {
+    /// Gives it another first membership.
+    pub fn found(&mut self, members: Vec<Member>, logs: Vec<LogSpec>) {
+        let segment_bytes = self.limits.geometry.segment_bytes;
+        self.membership = Membership::first(members, logs, segment_bytes).into();
+    }
+
+    /// What a node is started with, if its directory and its file are both made for this cluster.
+    pub(super) fn for_node(&self) -> protocol::Cluster {
+        protocol::Cluster {
+            name: self.name.clone(),
+            first: self.membership.clone(),
+            file: self.membership.clone(),
+            multicast: self.multicast,
+            limits: self.limits.clone(),
+        }
+    }
+
+    /// The ids of its logs.
+    pub fn log_ids(&self) -> Vec<crate::wire::LogId> {
+        self.logs().keys().copied().collect()
+    }
+}
+
+/// Most questions about a cluster are about its membership.
+impl std::ops::Deref for Cluster {
+    type Target = Membership;
+
+    fn deref(&self) -> &Membership {
+        &self.membership
+    }
+}
 
 /// How many nodes have which roles. Disseminators get the first ids, and the first of them are the
 /// co-located sequencers. Dedicated sequencers follow, and then learners.
@@ -49,18 +100,21 @@ impl Shape {
                 name: format!("n{index}"),
                 disseminator: index < self.disseminators,
                 sequencer: index < self.colocated || dedicated,
-                logs: (0..self.logs as u16)
-                    .filter(|_| !dedicated)
-                    .map(LogId)
-                    .collect(),
+                profile: Profile {
+                    follows: if index < voters {
+                        Follows::Nothing
+                    } else {
+                        Follows::All
+                    },
+                    ..Profile::default()
+                },
+                ..Member::default()
             }
         });
-        let logs = (0..self.logs).map(|index| LogSpec {
-            name: format!("log{index}"),
-            retain: None,
-        });
+        let logs = (0..self.logs).map(|index| LogSpec::declared(format!("log{index}"), None, None));
         let geometry = Geometry {
             segment_bytes: 128 << 10,
+            first_segment_bytes: 32 << 10,
             sector_bytes: 1024,
             index_pages: 8,
             cached_pages: 16,
@@ -70,7 +124,12 @@ impl Shape {
         };
         Cluster {
             name: "sim".into(),
-            membership: Membership::first(members.collect(), logs.collect()),
+            membership: Membership::first(
+                members.collect(),
+                logs.collect(),
+                geometry.segment_bytes,
+            )
+            .into(),
             multicast: self.multicast,
             limits: Limits {
                 batch_bytes: 8 << 10,
@@ -84,6 +143,7 @@ impl Shape {
 /// Files in which the room held back for a full disk is, as in a real node, enough for what it is for.
 pub(super) const RESERVING_GEOMETRY: Geometry = Geometry {
     segment_bytes: 128 << 10,
+    first_segment_bytes: 16 << 10,
     sector_bytes: 1024,
     index_pages: 32,
     cached_pages: 32,
@@ -97,7 +157,8 @@ pub(super) fn largest_request(limits: &Limits) -> usize {
     limits.geometry.segment_bytes as usize / 16 - 128
 }
 
-pub(super) fn draw_cluster(rng: &mut Rng) -> Cluster {
+/// With `may_pin`, some logs are on only some of the disseminators.
+pub(super) fn draw_cluster(may_pin: bool, rng: &mut Rng) -> Cluster {
     let disseminators = pick(&[1, 2, 3, 3, 3, 3, 3, 3, 3, 3, 3, 4, 5, 5, 5, 0], rng);
     let disseminators = if disseminators == 0 {
         rng.usize(6..=9)
@@ -123,21 +184,32 @@ pub(super) fn draw_cluster(rng: &mut Rng) -> Cluster {
         let least = 2 * RESERVING_GEOMETRY.segment_bytes as usize / 8;
         cluster.limits.assembly_bytes = cluster.limits.assembly_bytes.max(least);
     }
-    let (mut members, mut logs) = (cluster.members().to_vec(), cluster.logs().to_vec());
+    let mut members = cluster.members().to_vec();
+    let mut logs = Vec::from_iter(cluster.logs().values().cloned());
     rng.shuffle(&mut members);
     for (index, member) in members.iter_mut().enumerate() {
         member.name = format!("n{index}");
-        if !member.disseminator && !member.logs.is_empty() {
-            rng.shuffle(&mut member.logs);
-            member.logs.truncate(rng.usize(1..=shape.logs));
-            member.logs.sort();
+        if member.profile.follows == Follows::All && rng.bool() {
+            let (names, count) = (
+                logs.iter().map(|log| log.name.clone()),
+                rng.usize(1..=shape.logs),
+            );
+            member.profile.follows = Follows::Only(rng.choose_multiple(names, count));
         }
     }
+    let able = (0..)
+        .map(NodeId)
+        .zip(&members)
+        .filter(|(_, it)| it.disseminator);
     for log in &mut logs {
         let segment = cluster.limits.geometry.segment_bytes;
-        log.retain = (rng.u8(..6) == 0).then(|| rng.u64(segment / 2..4 * segment));
+        let retain = (rng.u8(..6) == 0).then(|| rng.u64(segment / 2..4 * segment));
+        let count = rng.usize(1..=disseminators).max(rng.usize(1..=3));
+        let replicas = (may_pin && rng.u8(..4) == 0)
+            .then(|| rng.choose_multiple(able.clone().map(|(id, _)| id), count));
+        *log = LogSpec::declared(log.name.clone(), retain, replicas);
     }
-    cluster.membership = Membership::first(members, logs);
+    cluster.found(members, logs);
     cluster
 }
 
@@ -146,6 +218,8 @@ fn draw_limits(rng: &mut Rng) -> Limits {
     let segment: usize = pick(&[8 << 10, 8 << 10, 16 << 10, 32 << 10, 64 << 10], rng);
     let batch = segment / 8;
     let window_min = pick(&[2, 4, 32], rng);
+    // A segment holds back an eighth of its size for commands, and that must fit a frame.
+    let sector_bytes = pick(&[1024, 2048, 4096], rng).min(segment as u64 / 8);
     let format_1_sessions = pick(&[2, 4, 4096, 4096], rng);
     Limits {
         datagram_bytes: pick(&[256, 300, 512, 1472], rng),
@@ -171,8 +245,8 @@ fn draw_limits(rng: &mut Rng) -> Limits {
         queue_items: pick(&[4, 8, 32, 256], rng),
         geometry: Geometry {
             segment_bytes: segment as u64,
-            // A segment holds back an eighth of its size for commands, and that must fit a frame.
-            sector_bytes: pick(&[1024, 2048, 4096], rng).min(segment as u64 / 8),
+            first_segment_bytes: sector_bytes * pick(&[1, 1, 3, 8], rng),
+            sector_bytes,
             index_pages: pick(&[1, 2, 8], rng),
             cached_pages: pick(&[8, 32], rng),
             checkpoint_bytes: pick(&[1 << 10, 16 << 10], rng),

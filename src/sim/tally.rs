@@ -47,6 +47,16 @@ tallies! {
     Moves "moves" "Nodes that came back at another address.";
     Marks "marks" "Directories marked with format 2 while their node ran.";
     Upgrades "upgrades" "Clusters that went from format 1 to format 2.";
+    Changes "changes" "Memberships after the first.";
+    NodesAdded "nodes_added" "Nodes that joined.";
+    NodesRemoved "nodes_removed" "Nodes that were removed.";
+    SequencersChanged "sequencers_changed" "Changes to the set of sequencers.";
+    SequencersReplaced "sequencers_replaced" "Such changes that kept none of them.";
+    LogsMoved "logs_moved" "Moves that were finished.";
+    MovesGivenUp "moves_given_up" "Joint stages that went back to the old set.";
+    LogsCreated "logs_created" "Logs created.";
+    LogsDeleted "logs_deleted" "Logs deleted.";
+    FilesSwept "files_swept" "Files deleted with a replica.";
     ImpostorsRefused "impostors_refused" "Nodes that stopped after a mistaken init.";
     ConnectionsBroken "connections_broken" "Client connections reset or stalled.";
     ClientsVanished "clients_vanished" "Clients that went away with requests open.";

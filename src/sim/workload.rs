@@ -2,6 +2,7 @@
 //!
 //! As with faults, a seed has only some kinds of step, each with a weight of its own.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -58,7 +59,7 @@ pub(super) struct Workload {
     /// The next step follows this call's reply at once.
     awaited: Option<CallId>,
     largest_record: usize,
-    logs: Vec<Users>,
+    logs: BTreeMap<LogId, Users>,
 }
 
 impl Workload {
@@ -83,18 +84,32 @@ impl Workload {
             next_step: Time(0),
             awaited: None,
             largest_record,
-            logs: Vec::new(),
+            logs: BTreeMap::new(),
         };
-        for log in (0..world.cluster.logs().len() as u16).map(LogId) {
-            let writers = (0..this.rng.u8(1..=5))
-                .map(|_| (this.new_writer(world, log), None))
-                .collect();
-            this.logs.push(Users {
-                writers,
-                ..Users::default()
-            });
-        }
+        this.follow_logs(world);
         this
+    }
+
+    /// Gives each new log some writers.
+    fn follow_logs(&mut self, world: &mut World) {
+        for log in world.cluster.log_ids() {
+            if !self.logs.contains_key(&log) {
+                let writers = (0..self.rng.u8(1..=5)).map(|_| (self.new_writer(world, log), None));
+                let writers = writers.collect();
+                self.logs.insert(
+                    log,
+                    Users {
+                        writers,
+                        ..Users::default()
+                    },
+                );
+            }
+        }
+        self.logs.retain(|log, _| !world.cluster.has_deleted(*log));
+    }
+
+    fn users(&mut self, log: LogId) -> &mut Users {
+        self.logs.get_mut(&log).expect("each log has users")
     }
 
     /// When [`Workload::act`] next has something to do, unless it [`Workload::is_answered`] first.
@@ -114,8 +129,9 @@ impl Workload {
         if self.next_step > world.now() {
             return;
         }
-        let log = LogId(self.rng.u16(..self.logs.len() as u16));
-        let witness = &mut self.logs[log.index()].witness;
+        self.follow_logs(world);
+        let log = pick(&world.cluster.log_ids(), &mut self.rng);
+        let witness = &mut self.users(log).witness;
         if witness.is_none_or(|witness| world.is_gone(witness)) {
             *witness = Some(world.reader(log, Via::Any, None));
         }
@@ -147,13 +163,15 @@ impl Workload {
                 .chain(users.retired.clone())
                 .collect::<Vec<_>>()
         };
-        self.logs.iter().flat_map(of).collect()
+        self.logs.values().flat_map(of).collect()
     }
 
     /// Every reader that was not dismissed.
     pub fn readers(&self, log: LogId) -> Vec<ClientId> {
-        let users = &self.logs[log.index()];
-        users.readers.iter().copied().chain(users.witness).collect()
+        let users = self.logs.get(&log).into_iter();
+        users
+            .flat_map(|it| it.readers.iter().copied().chain(it.witness))
+            .collect()
     }
 
     fn new_writer(&mut self, world: &mut World, log: LogId) -> ClientId {
@@ -186,7 +204,7 @@ impl Workload {
         most: u8,
         mut ask: impl FnMut(&mut Self, Option<u64>) -> Ask,
     ) {
-        let (writer, fence) = pick(&self.logs[log.index()].writers, &mut self.rng);
+        let (writer, fence) = pick(&self.logs[&log].writers, &mut self.rng);
         let epoch = match fence.and_then(|fence| world.reply_to(fence)) {
             Some(Reply::Epoch(epoch)) if self.rng.bool() => Some(epoch),
             _ => None,
@@ -251,7 +269,7 @@ impl Workload {
 
     fn race(&mut self, world: &mut World, log: LogId) {
         let expect = Some(world.replica_tail(log));
-        if self.logs[log.index()].retired.len() >= 24 {
+        if self.logs[&log].retired.len() >= 24 {
             return;
         }
         for _ in 0..8 {
@@ -264,7 +282,7 @@ impl Workload {
                     epoch: None,
                 },
             );
-            self.logs[log.index()].retired.push(racer);
+            self.users(log).retired.push(racer);
         }
     }
 
@@ -273,14 +291,14 @@ impl Workload {
     }
 
     fn fence(&mut self, world: &mut World, log: LogId) {
-        let writers = &mut self.logs[log.index()].writers;
+        let writers = &mut self.logs.get_mut(&log).expect("each log has users").writers;
         let index = self.rng.usize(..writers.len());
         let (writer, fence) = &mut writers[index];
         *fence = Some(world.ask(*writer, Ask::Fence));
     }
 
     fn trim(&mut self, world: &mut World, log: LogId) {
-        let witness = self.logs[log.index()].witness;
+        let witness = self.logs[&log].witness;
         let seen = witness
             .and_then(|witness| world.reader_position(witness))
             .unwrap_or(0);
@@ -291,7 +309,7 @@ impl Workload {
 
     fn replace_writer(&mut self, world: &mut World, log: LogId) {
         let new = self.new_writer(world, log);
-        let writers = &mut self.logs[log.index()].writers;
+        let writers = &mut self.logs.get_mut(&log).expect("each log has users").writers;
         let (old, _) = writers.swap_remove(self.rng.usize(..writers.len()));
         writers.push((new, None));
         world.dismiss(old, self.rng.bool());
@@ -309,7 +327,7 @@ impl Workload {
             &[None, Some(0), Some(rng.u64(..world.replica_tail(log) + 3))],
             rng,
         );
-        let readers = &mut self.logs[log.index()].readers;
+        let readers = &mut self.logs.get_mut(&log).expect("each log has users").readers;
         if readers.len() == 2 {
             world.dismiss(readers.swap_remove(rng.usize(..2)), rng.bool());
         }

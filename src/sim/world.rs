@@ -15,13 +15,16 @@ use super::tcp::Connection;
 use super::trace::Trace;
 use super::watch::Watch;
 use crate::counters::{Counter, Counters};
-use crate::protocol::{Cluster, Fatal, OrderingStatus, ReplicaStatus, Setup, Time, Trouble};
+use crate::protocol::{Fatal, OrderingStatus, ReplicaStatus, Setup, Time, Trouble};
+use crate::sim::Cluster;
 use crate::wire::{DiskId, Format, LogId, NodeId, StartId};
 
 /// Everything that is simulated. The checkers watch whatever a script does with it, and the first
 /// violation that they find ends every later run.
 pub struct World {
     pub(super) cluster: Arc<Cluster>,
+    /// How many nodes may yet be added. Clients leave room for them among the nodes that they try.
+    pub(super) spare_nodes: Option<usize>,
     pub(super) rng: Rng,
     pub(super) events: Events,
     pub(super) trace: Trace,
@@ -56,27 +59,32 @@ impl World {
 
     /// A new cluster whose nodes are prepared, and down.
     pub fn unstarted(cluster: Cluster, format: Format, seed: u64) -> Self {
+        let mut cluster = cluster;
+        // A script may have changed the size of segments since the membership was made.
+        cluster.found(
+            cluster.members().to_vec(),
+            cluster.logs().values().cloned().collect(),
+        );
         let (cluster, mut rng) = (Arc::new(cluster), Rng::with_seed(seed));
+        let shared = Arc::new(cluster.for_node());
         let nodes = cluster.nodes(|_| true).into_iter().map(|me| {
             let setup = Setup {
-                cluster: cluster.clone(),
+                cluster: shared.clone(),
+                name: cluster.member(me).name.clone(),
                 me,
                 disk: DiskId::initial(rng.u64(..)),
                 format,
                 start: StartId::default(),
             };
-            let mut node = Node::new(setup, &mut rng);
+            let mut node = Node::new(me, setup, &mut rng);
             node.init();
             node
         });
-        let histories = cluster.logs().iter().map(|log| History {
-            session_limit: cluster.limits.format_1_sessions,
-            retain: log.retain.is_some(),
-            ..History::default()
-        });
+        let histories = cluster.logs().values().map(|log| cluster.new_history(log));
         Self {
             nodes: nodes.collect(),
             histories: histories.collect(),
+            spare_nodes: None,
             net: Network::new(&cluster),
             watch: Watch::new(&cluster),
             cluster,
@@ -127,7 +135,9 @@ impl World {
             Event::Datagram(core, bytes) => self.on_datagram(core, bytes),
             Event::Marked { node, life } => self.on_marked(node, life),
             Event::DiskDone { core, life, lane } => self.on_disk_done(core, life, lane),
-            Event::PagedIn { core, life } if self.nodes[core.node.index()].life == life => {
+            Event::PagedIn { core, life }
+                if self.nodes[core.node.index()].cores[usize::from(core.index)].life == life =>
+            {
                 self.core(core).directory.borrow_mut().page_in();
                 self.wake(core);
             }
@@ -168,7 +178,7 @@ impl World {
         &self.cluster
     }
 
-    /// Every node.
+    /// Every present member.
     pub fn node_ids(&self) -> Vec<NodeId> {
         self.cluster.nodes(|_| true)
     }
@@ -220,8 +230,11 @@ impl World {
 
     /// What a node says is wrong with it, or with one of its logs. Nothing if it is down.
     pub fn troubles(&self, node: NodeId) -> Vec<Trouble> {
-        let logs = self.cluster.member(node).logs.iter();
-        let replicas = logs.filter_map(|log| self.replica_status(node, *log));
+        let logs = self.nodes[node.index()]
+            .cores
+            .iter()
+            .filter_map(|core| core.log);
+        let replicas = logs.filter_map(|log| self.replica_status(node, log));
         let ordering = self.ordering_status(node).map(|status| status.troubles);
         let troubles = ordering.into_iter().chain(replicas.map(|it| it.troubles));
         troubles.flatten().collect()
@@ -233,7 +246,7 @@ impl World {
             self.ordering_status(*node)
                 .is_some_and(|status| status.leader == Some(*node))
         };
-        self.watch.sequencers.iter().copied().find(leads)
+        self.cluster.sequencers().ids().iter().copied().find(leads)
     }
 
     /// What a node has counted, in all its processes.

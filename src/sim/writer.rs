@@ -73,7 +73,7 @@ impl World {
 
     /// Adds a writer.
     pub fn writer_with(&mut self, log: LogId, via: Via, limits: SessionLimits) -> ClientId {
-        let able = self.cluster.nodes(|member| member.disseminator);
+        let able = self.cluster.logs()[&log].quorums().ids().to_vec();
         self.add_client(log, able, via, |target, seed| {
             let is_patient = limits.timeout >= SessionLimits::default().timeout;
             let session = Session::new(target, limits, seed);

@@ -68,10 +68,14 @@ pub struct Loaded {
     pub state: Bytes,
 }
 
-pub fn initial_files(owner: Owner, geometry: &Geometry) -> Vec<(FileId, Bytes, u64)> {
+pub fn initial_files(
+    owner: Owner,
+    geometry: &Geometry,
+    format: Format,
+) -> Vec<(FileId, Bytes, u64)> {
     let bytes = encode(Format::One, owner, &Header::FIRST, &[], &());
     COPIES
-        .map(|file| (file, bytes.clone(), geometry.checkpoint_bytes))
+        .map(|file| (file, bytes.clone(), geometry.first_checkpoint_bytes(format)))
         .into()
 }
 
@@ -119,6 +123,11 @@ impl Copies {
         let sound = self.sound.iter().flatten();
         sound.max_by_key(|copy| copy.header.serial)
     }
+}
+
+/// The protocol's part of the newest sound checkpoint of a closed log. This blocks, and writes nothing.
+pub fn saved_state(disk: &mut dyn Disk, owner: Owner) -> Result<Option<Bytes>, StorageError> {
+    Ok(read(disk, owner)?.newest().map(|copy| copy.state.clone()))
 }
 
 pub fn read(disk: &mut dyn Disk, owner: Owner) -> Result<Copies, StorageError> {
@@ -210,6 +219,16 @@ impl Writer {
             .any(|job| matches!(job, Job::Report(Written::Checkpoint(_))))
     }
 
+    /// Whether no job is queued or under way.
+    pub fn is_idle(&self) -> bool {
+        self.jobs.is_empty()
+    }
+
+    /// Frees the room of the queue.
+    pub fn shed_memory(&mut self) {
+        self.jobs.shrink_to_fit();
+    }
+
     pub fn completed(&self) -> u64 {
         self.completed
     }
@@ -222,21 +241,27 @@ impl Writer {
         self.stalled = false;
     }
 
-    /// Queues a checkpoint that refers to frames before `head`.
+    /// Queues a checkpoint that refers to frames before `head`. An index file that has gone missing
+    /// is made again with `index_bytes`.
     pub fn checkpoint(
         &mut self,
         format: Format,
         header: &Header,
         head: Place,
         index: Changes,
+        index_bytes: u64,
         state: &impl Serialize,
     ) {
         self.jobs.push_back(Job::AwaitFrames(head));
         let mut overwrites = Vec::new();
         for run in index.runs {
             if run.homeless {
-                self.jobs
-                    .push_back(Job::Allocate(run.file, self.geometry.index_file_bytes()));
+                let len = match run.file {
+                    FileId::Index(0) => index_bytes,
+                    _ => self.geometry.index_file_bytes(),
+                };
+                let end = run.offset + (run.pages.len() * PAGE_BYTES) as u64;
+                self.jobs.push_back(Job::Allocate(run.file, len.max(end)));
             }
             let write = Job::Write(run.file, run.offset, run.pages);
             if run.is_carried {
@@ -246,7 +271,7 @@ impl Writer {
             }
         }
         let bytes = encode(format, self.owner, header, &index.images, state);
-        let len = self.geometry.checkpoint_bytes.max(bytes.len() as u64);
+        let len = (bytes.len() as u64).max(self.geometry.first_checkpoint_bytes(format));
         for copy in &self.copies {
             if copy.room < len {
                 self.jobs.push_back(Job::Allocate(copy.name, len));
@@ -262,13 +287,22 @@ impl Writer {
 
     /// Queues the allocation of room for a checkpoint twice as large as the last one, with as many
     /// pages as it can carry. Checkpoints grow with the sessions, and a full disk must still take one.
-    pub fn reserve_ahead(&mut self) {
-        let pages = (self.geometry.max_pinned_pages() * PAGE_BYTES) as u64;
-        let wanted = 2 * self.last_len + pages;
+    /// The head segment and the index have these sizes, which set the least room and bound the pages.
+    pub fn reserve_ahead(&mut self, segment_bytes: u64, index_bytes: u64) {
+        let mut pages = (self.geometry.max_pinned_pages() * PAGE_BYTES) as u64;
+        if index_bytes < self.geometry.index_file_bytes() {
+            pages = pages.min(index_bytes);
+        }
+        let needed = 2 * self.last_len + pages;
+        let least = self.geometry.checkpoint_size_for(segment_bytes);
+        let first = self.geometry.first_checkpoint_bytes(Format::Two);
+        let wanted = match needed <= least {
+            true => least,
+            false => needed.next_power_of_two(),
+        };
         for copy in &self.copies {
-            if copy.room.max(self.geometry.checkpoint_bytes) < wanted {
-                self.jobs
-                    .push_back(Job::Reserve(copy.name, wanted.next_power_of_two()));
+            if copy.room.max(first) < needed.max(least) {
+                self.jobs.push_back(Job::Reserve(copy.name, wanted));
             }
         }
     }

@@ -60,7 +60,8 @@ impl fmt::Display for FileId {
     }
 }
 
-/// A line of operations. Each has at most one under way, and none waits for another.
+/// A line of operations. Each has at most one under way. None waits for another, except that an
+/// allocation may have its file to itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Lane {
     /// The writes that votes and promises wait for.
@@ -116,7 +117,8 @@ impl LoadedFile {
     }
 }
 
-/// One directory. Only [`Disk::list`] and [`Disk::load`] block, and only start-up calls them.
+/// One directory. Only [`Disk::list`], [`Disk::load`] and [`Disk::allocated_bytes`] block, and only
+/// start-up calls them.
 pub trait Disk {
     /// The files that are there. The directory is flushed first.
     fn list(&mut self) -> io::Result<Vec<FileId>>;
@@ -127,7 +129,12 @@ pub trait Disk {
     /// error.
     fn load(&mut self, file: FileId, range: Range<u64>) -> io::Result<Option<LoadedFile>>;
 
-    /// Part of a file. It shows every write that has completed.
+    /// The length of a file that has blocks for all of it. It is 0 for a file that is missing, has
+    /// holes, or cannot be examined.
+    fn allocated_bytes(&mut self, file: FileId) -> u64;
+
+    /// Part of a file. It shows every write that has completed. An empty range reads nothing, and so
+    /// only tells whether the file reaches that far.
     fn view(&mut self, file: FileId, range: Range<u64>) -> View;
 
     /// Whether a view of the file is still held anywhere.

@@ -1,14 +1,15 @@
-//! The jobs of [`Lane::Files`]: making files before they are needed, and recycling or removing
-//! those that a checkpoint has let go.
+//! The jobs of [`Lane::Files`]: making and growing files before they are needed, and recycling or
+//! removing those that a checkpoint has let go.
 
 use std::collections::VecDeque;
 use std::io::ErrorKind;
 
 use super::checkpoints::{DRAFT_BASE, Writer};
+use super::index::{ENTRY_BYTES, PAGE_BYTES};
 use super::segments::Segments;
 use super::store::Keep;
 use super::{Disk, FileId, Geometry, Lane, Op, StorageError};
-use crate::wire::Ordinal;
+use crate::wire::{Format, Ordinal};
 
 /// The numbers of the files of one kind, as ranges. A gap comes only of a jump or a loss.
 #[derive(Default)]
@@ -58,12 +59,20 @@ pub struct Files {
     /// Leave one dead segment for the next spare.
     pub recycle: bool,
     /// The index files from the one in use up to, but not including, this one have their full size.
-    pub indexes_allocated: u64,
+    indexes_allocated: u64,
+    /// How much of the first index file is allocated.
+    first_index_bytes: u64,
+    /// An entry has found no room, so the index needs a file even if the log has no segment.
+    pub is_index_asked_for: bool,
+    /// How many allocations have succeeded.
+    pub allocations: u64,
     /// The last try to make a file found no space.
     pub full: bool,
     /// No further try until this is cleared.
     pub resting: bool,
     under_way: Option<Op<'static>>,
+    /// The last poll found nothing to do.
+    is_settled: bool,
 }
 
 impl Files {
@@ -76,9 +85,13 @@ impl Files {
             keep,
             recycle: false,
             indexes_allocated: 0,
+            first_index_bytes: 0,
+            is_index_asked_for: false,
+            allocations: 0,
             full: false,
             resting: false,
             under_way: None,
+            is_settled: false,
         };
         files.iter().for_each(|file| this.add(*file));
         this
@@ -95,8 +108,52 @@ impl Files {
         }
     }
 
-    pub fn segment_count(&self) -> u64 {
-        self.segments.count()
+    /// Takes note of the room that the index has already, so that a start allocates nothing again.
+    /// This blocks.
+    pub fn find_index_room(&mut self, disk: &mut dyn Disk, ordered: Ordinal) {
+        let index = ordered.0 / self.geometry.index_file_entries();
+        self.indexes_allocated = index;
+        for number in index..=index + 1 {
+            let len = disk.allocated_bytes(FileId::Index(number));
+            self.note_index_allocated(number, len - len % PAGE_BYTES as u64);
+        }
+    }
+
+    fn note_index_allocated(&mut self, number: u64, bytes: u64) {
+        if number == 0 {
+            self.first_index_bytes = self.first_index_bytes.max(bytes);
+        }
+        if bytes >= self.geometry.index_file_bytes() && number == self.indexes_allocated {
+            self.indexes_allocated += 1;
+        }
+    }
+
+    /// The ordinal at which the allocated part of the index ends.
+    pub fn index_end(&self) -> Ordinal {
+        Ordinal(match self.indexes_allocated {
+            0 => self.first_index_bytes / ENTRY_BYTES as u64,
+            files => files * self.geometry.index_file_entries(),
+        })
+    }
+
+    /// The size of the index's files, or of its first while that is still growing.
+    pub fn index_bytes(&self) -> u64 {
+        self.index_end().0.min(self.geometry.index_file_entries()) * ENTRY_BYTES as u64
+    }
+
+    /// The size of all segments.
+    pub fn segment_bytes(&self, segments: &Segments) -> u64 {
+        let full = self.geometry.segment_bytes;
+        let shortfall = match self.segments.first() {
+            Some(1) => full - self.geometry.segment_size_for(segments.first_bytes),
+            _ => 0,
+        };
+        self.segments.count() * full - shortfall
+    }
+
+    /// Whether no file is being made or removed, and none should be.
+    pub fn is_idle(&self, format: Format, segments: &Segments, ordered: Ordinal) -> bool {
+        self.is_settled && self.lacking(format, segments, ordered).is_none()
     }
 
     /// Moves on by one step, and tells whether it recycled a segment.
@@ -105,6 +162,7 @@ impl Files {
         disk: &mut dyn Disk,
         segments: &mut Segments,
         writer: &Writer,
+        format: Format,
         ordered: Ordinal,
     ) -> Result<bool, StorageError> {
         let mut recycled = false;
@@ -118,10 +176,12 @@ impl Files {
         }
         let index = ordered.0 / self.geometry.index_file_entries();
         self.indexes_allocated = self.indexes_allocated.max(index);
-        self.full &= !segments.has_spare() || self.indexes_allocated <= index + 1;
-        self.under_way = self
-            .provide(disk, segments, index)
+        let lacking = self.lacking(format, segments, ordered);
+        self.full &= lacking.is_some();
+        self.under_way = lacking
+            .and_then(|(file, bytes)| self.provide(disk, file, bytes))
             .or_else(|| self.discard(writer));
+        self.is_settled = self.under_way.is_none();
         if let Some(op) = self.under_way {
             disk.submit(Lane::Files, op);
         }
@@ -152,38 +212,54 @@ impl Files {
                 segments.recycled = segments.allocated + 1;
                 self.resting = false;
             }
-            (Op::Allocate(file, _), Ok(())) => {
+            (Op::Allocate(file, bytes), Ok(())) => {
                 self.add(file);
+                self.allocations += 1;
                 match file {
-                    FileId::Index(number) => {
-                        self.indexes_allocated = self.indexes_allocated.max(number + 1);
-                    }
-                    _ => segments.allocated += 1,
+                    FileId::Index(number) => self.note_index_allocated(number, bytes),
+                    _ => segments.note_allocated(file.number(), bytes),
                 }
             }
         }
         Ok(())
     }
 
-    /// The most urgent of: the index file in use, the head, the next index file, the spare.
-    fn provide(
-        &mut self,
-        disk: &mut dyn Disk,
+    /// The most urgent file that is missing or too small, with the size that it should have: the
+    /// index file in use, the head, the next index file, the spare.
+    pub fn lacking(
+        &self,
+        format: Format,
         segments: &Segments,
-        index: u64,
-    ) -> Option<Op<'static>> {
-        let has_head = segments.allocated >= segments.head.generation;
-        if self.indexes_allocated <= index + u64::from(has_head) {
-            let file = FileId::Index(self.indexes_allocated);
-            return (!self.resting).then_some(Op::Allocate(file, self.geometry.index_file_bytes()));
+        ordered: Ordinal,
+    ) -> Option<(FileId, u64)> {
+        let entries = self.geometry.index_file_entries();
+        let (index, wants_spare) = (ordered.0 / entries, segments.wants_spare(format));
+        let wants_next_index = wants_spare || ordered.0 > entries / 4;
+        let head_bytes = segments.wanted_head_bytes(format);
+        let lacks_head = segments.head_bytes() < head_bytes;
+        if wants_next_index {
+            if self.indexes_allocated <= index + u64::from(!lacks_head) {
+                let file = FileId::Index(self.indexes_allocated);
+                return Some((file, self.geometry.index_file_bytes()));
+            }
+        } else {
+            // The index keeps ahead of the segment, so that all that a full disk stores can be ordered.
+            let frames = head_bytes / self.geometry.sector_bytes;
+            let needed = frames.max(ordered.0).max(self.is_index_asked_for.into());
+            let bytes = self.geometry.index_size_for(needed);
+            if needed > 0 && self.index_bytes() < bytes {
+                return Some((FileId::Index(0), bytes));
+            }
         }
-        if segments.has_spare() {
-            return None;
-        }
-        let next = u64::from(segments.allocated) + 1;
-        if let Some(dead) = self
-            .dead_segment(0)
-            .filter(|_| !self.segments.contains(next))
+        let next = FileId::Segment(u64::from(segments.allocated) + 1);
+        (lacks_head || (wants_spare && !segments.has_spare())).then_some((next, head_bytes))
+    }
+
+    /// The next step towards a file of this size. A dead segment is used again if it can be.
+    fn provide(&mut self, disk: &mut dyn Disk, file: FileId, bytes: u64) -> Option<Op<'static>> {
+        if let FileId::Segment(next) = file
+            && let Some(dead) = self.dead_segment(0)
+            && !self.segments.contains(next)
         {
             self.segments.pop();
             // A reader that still holds a slice of it keeps seeing the old bytes.
@@ -191,13 +267,10 @@ impl Files {
             return Some(if lent {
                 Op::Remove(dead)
             } else {
-                Op::Rename(dead, FileId::Segment(next))
+                Op::Rename(dead, file)
             });
         }
-        (!self.resting).then_some(Op::Allocate(
-            FileId::Segment(next),
-            self.geometry.segment_bytes,
-        ))
+        (!self.resting).then_some(Op::Allocate(file, bytes))
     }
 
     fn discard(&mut self, writer: &Writer) -> Option<Op<'static>> {

@@ -16,6 +16,7 @@ mod compare;
 mod disk;
 mod files;
 mod frame;
+mod growth;
 mod index;
 mod journal;
 mod segments;
@@ -30,6 +31,8 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
+
+pub use checkpoints::saved_state;
 
 pub use compare::{Verdict, compare};
 pub use disk::{Disk, FileId, Lane, LoadedFile, Op, View};
@@ -101,6 +104,9 @@ impl Owner {
 pub struct Geometry {
     /// A segment, and the distance between bases. A multiple of 512.
     pub segment_bytes: u64,
+    /// The size at which a log's first segment starts in format 2. The first sizes of its other files
+    /// follow from it. A multiple of `sector_bytes`.
+    pub first_segment_bytes: u64,
     /// What the disk writes at a time, and may ruin if the power fails meanwhile. In format 2 no two
     /// frames share one. A multiple of 512, and at most 4 KiB.
     pub sector_bytes: u64,
@@ -108,7 +114,8 @@ pub struct Geometry {
     pub index_pages: u64,
     /// Index pages in memory. At least 8.
     pub cached_pages: usize,
-    /// What is set aside at first for each copy of the checkpoint, so that a full disk can take one.
+    /// The least that a grown log sets aside for each copy of the checkpoint, so that a full disk can
+    /// take one.
     pub checkpoint_bytes: u64,
     /// Each of the journal's files.
     pub journal_bytes: u64,
@@ -131,6 +138,7 @@ impl Default for Geometry {
     fn default() -> Self {
         Self {
             segment_bytes: 64 << 20,
+            first_segment_bytes: 512 << 10,
             sector_bytes: 4096,
             index_pages: 1024,
             cached_pages: 512,
@@ -186,9 +194,13 @@ impl From<View> for Read<Bytes> {
 
 /// The files of a new log or journal, each with its content and its length. Without them, a
 /// directory counts as one that has lost its state.
-pub fn initial_files(owner: Owner, geometry: &Geometry) -> Vec<(FileId, Bytes, u64)> {
+pub fn initial_files(
+    owner: Owner,
+    geometry: &Geometry,
+    format: Format,
+) -> Vec<(FileId, Bytes, u64)> {
     match owner.log {
-        Some(_) => checkpoints::initial_files(owner, geometry),
+        Some(_) => checkpoints::initial_files(owner, geometry, format),
         None => journal::initial_files(owner, geometry),
     }
 }

@@ -1,8 +1,10 @@
 //! The run of segments: batches are appended at its head, and one flush covers all that waits.
 //!
-//! There is always meant to be a spare segment behind the head. While there is none, the end of
-//! the head is held back, so that a full disk still takes the commands that free it.
+//! There is meant to be a spare segment behind the head. While there is none, the end of the head is
+//! held back, so that a full disk still takes the commands that free it. A young log has no spare:
+//! its first segment grows instead, and the end of what it has so far is held back.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
 
 use bytes::{Bytes, BytesMut};
@@ -44,6 +46,10 @@ pub struct Segments {
     pub flushed: Place,
     /// The segments from the head up to this one have their full size.
     pub allocated: u32,
+    /// How much of the first segment is allocated.
+    pub first_bytes: u64,
+    /// The furthest that a batch would have reached in the first segment, of those that found no room.
+    refused_end: Cell<u64>,
     /// The last segment that was recycled, and so has all its blocks written.
     pub recycled: u32,
     pub unflushed_bytes: usize,
@@ -66,6 +72,8 @@ impl Segments {
             head,
             flushed: head,
             allocated: head.generation - 1,
+            first_bytes: 0,
+            refused_end: Cell::new(0),
             recycled: 0,
             unflushed_bytes: 0,
             written: head,
@@ -77,11 +85,38 @@ impl Segments {
         }
     }
 
+    /// Takes note of the room that the files have already, so that a start allocates nothing again.
+    /// This blocks.
+    pub fn find_room(&mut self, disk: &mut dyn Disk) {
+        let first_len = disk.allocated_bytes(FileId::Segment(1));
+        self.first_bytes = self.geometry.segment_size_within(first_len);
+        for generation in self.head.generation..=self.head.generation.saturating_add(1) {
+            let len = disk.allocated_bytes(FileId::Segment(generation.into()));
+            if len < self.geometry.segment_bytes {
+                break;
+            }
+            self.allocated = generation;
+        }
+    }
+
+    /// A segment has been allocated to this size.
+    pub fn note_allocated(&mut self, generation: u64, bytes: u64) {
+        if generation == 1 {
+            self.first_bytes = self.first_bytes.max(bytes);
+        }
+        if bytes == self.geometry.segment_bytes && generation == u64::from(self.allocated) + 1 {
+            self.allocated += 1;
+        }
+    }
+
     /// Moves the head back to the end of the previous segment's frames, if a full disk has had no room
     /// for the new segment. The room that is held back for trims lies there.
     pub fn return_to(&mut self, end: Place) {
         if self.allocated < self.head.generation && self.allocated == end.generation {
             (self.head, self.flushed, self.written) = (end, end, end);
+            if end.generation == 1 && self.first_bytes < self.geometry.segment_bytes {
+                self.allocated = 0;
+            }
         }
     }
 
@@ -89,17 +124,60 @@ impl Segments {
         self.allocated > self.head.generation
     }
 
+    /// How much of the head segment is allocated.
+    pub fn head_bytes(&self) -> u64 {
+        match self.head.generation {
+            generation if generation <= self.allocated => self.geometry.segment_bytes,
+            1 => self.first_bytes,
+            _ => 0,
+        }
+    }
+
+    /// How large the head segment should be. It is 0 until a batch has asked for room.
+    pub fn wanted_head_bytes(&self, format: Format) -> u64 {
+        match self.wanted_bytes(format) {
+            0 => 0,
+            bytes => self.geometry.segment_size_for(bytes),
+        }
+    }
+
+    /// Whether the log is large enough to need a spare segment.
+    pub fn wants_spare(&self, format: Format) -> bool {
+        self.wanted_bytes(format) > self.geometry.segment_bytes
+    }
+
+    /// The room that the log should have, counted from the start of its first segment: twice what it
+    /// uses. A writer that has had to wait is fast, and gets twice as much again.
+    fn wanted_bytes(&self, format: Format) -> u64 {
+        match (format, self.head.generation) {
+            (Format::Two, 1) => (2 * u64::from(self.head.offset)).max(4 * self.refused_end.get()),
+            _ => u64::MAX,
+        }
+    }
+
     pub fn has_room(&self, format: Format, batch_len: usize, need: Need) -> bool {
-        let size = self.geometry.segment_bytes;
-        let start = self.geometry.frame_start(format, self.head.offset);
+        let (size, end) = (self.head_bytes(), self.end_of_next(format, batch_len));
         let bytes = self.geometry.frame_bytes(format, batch_len) as u64;
-        let reserve = match need {
-            Need::Records => size / 8,
-            Need::Commands => size / 16,
-            Need::Trim => 0,
-        };
-        let fits_head = u64::from(start) + bytes + reserve <= size;
-        (self.has_spare() && bytes <= size) || (self.allocated == self.head.generation && fits_head)
+        (self.has_spare() && bytes <= self.geometry.segment_bytes)
+            || end + self.geometry.held_back_bytes(size, need) <= size
+    }
+
+    /// A batch has found no room, so the first segment must grow, if the head is still there.
+    pub fn ask_for_room(&self, format: Format, batch_len: usize) {
+        let end = self.end_of_next(format, batch_len);
+        self.refused_end.set(self.refused_end.get().max(end));
+    }
+
+    /// Where a batch would end if it went into the head segment.
+    fn end_of_next(&self, format: Format, batch_len: usize) -> u64 {
+        let start = self.geometry.frame_start(format, self.head.offset);
+        u64::from(start) + self.geometry.frame_bytes(format, batch_len) as u64
+    }
+
+    /// Frees the buffers that only writes need.
+    pub fn shed_memory(&mut self) {
+        self.queue.shrink_to_fit();
+        (self.headers, self.parts) = Default::default();
     }
 
     /// Queues a batch for which there is room.
@@ -113,7 +191,7 @@ impl Segments {
             };
         }
         assert!(
-            self.head.generation <= self.allocated,
+            u64::from(self.head.offset) + bytes as u64 <= self.head_bytes(),
             "appended a batch that has no room"
         );
         let location = Location {
@@ -191,7 +269,11 @@ impl Segments {
         self.typical_write_bytes = self.typical_write_bytes / 8 * 7 + bytes / 8;
         let small = bytes.max(self.typical_write_bytes) < SMALL_WRITE_BYTES;
         if small && end > self.written && end.generation != self.recycled {
-            let left = self.geometry.segment_bytes - u64::from(end.offset);
+            let left = match self.allocated {
+                // A young log gets few zeros, since each start has to read them.
+                0 => (self.first_bytes - u64::from(end.offset)).min(self.first_bytes / 8),
+                _ => self.geometry.segment_bytes - u64::from(end.offset),
+            };
             let padding = zeros(self.geometry.zero_ahead_bytes.min(left) as usize);
             self.written = Place {
                 offset: end.offset + padding.len() as u32,

@@ -56,6 +56,12 @@ pub struct Opening {
 }
 
 impl Opening {
+    /// Whether the directory has none of a log's files.
+    #[allow(dead_code)]
+    pub fn is_blank(&self) -> bool {
+        self.files.is_empty()
+    }
+
     /// Reports the frames that were written after the checkpoint, or all if there is none. Later
     /// checkpoints name the same start for the scan, until [`Store::end_scan`].
     pub fn scan(
@@ -106,6 +112,8 @@ impl Opening {
         store.unscanned.note_frames_end(head);
         head = head.max(store.unscanned.end().unwrap_or(head));
         store.segments = Segments::new(store.owner, store.geometry, head);
+        store.segments.find_room(&mut *store.disk);
+        (store.files).find_index_room(&mut *store.disk, store.index.ordered());
         store.scan_start = Some(start);
         Ok(store)
     }
@@ -206,14 +214,34 @@ impl Store {
                 }
             }
         }
-        let ordered = self.index.ordered();
-        if self
-            .files
-            .poll(disk, &mut self.segments, &self.writer, ordered)?
-        {
+        let (ordered, head_bytes) = (self.index.ordered(), self.segments.head_bytes());
+        if (self.files).poll(disk, &mut self.segments, &self.writer, self.format, ordered)? {
             counters.bump(Counter::SegmentsRecycled);
         }
+        if self.segments.head_bytes() > head_bytes {
+            self.reserve_for_checkpoints();
+        }
         Ok(checkpointed)
+    }
+
+    /// Whether nothing is queued, under way, wanted or unsaved, so that [`Store::poll`] has nothing to
+    /// do until the store is next changed or asked for room.
+    #[allow(dead_code)]
+    pub fn is_idle(&self) -> bool {
+        !self.changed
+            && self.unflushed_bytes() == 0
+            && self.writer.is_idle()
+            && self.bases.iter().next().is_none()
+            && self.is_scanned()
+            && (self.files).is_idle(self.format, &self.segments, self.ordered())
+    }
+
+    /// Frees the cached pages of the index, and the buffers for writing. They come back on demand.
+    #[allow(dead_code)]
+    pub fn shed_memory(&mut self) {
+        self.index.drop_clean();
+        self.segments.shed_memory();
+        self.writer.shed_memory();
     }
 
     /// Numbers that each change when the disk completes something on one of its lanes, or none for
@@ -221,7 +249,10 @@ impl Store {
     pub fn awaited(&self) -> [Option<u64>; 3] {
         let Place { generation, offset } = self.segments.flushed;
         let flushed = u64::from(generation) << 32 | u64::from(offset);
-        let needs_file = !self.has_room(0, Need::Records) && !self.is_full();
+        let lacking = (self.files).lacking(self.format, &self.segments, self.ordered());
+        // A batch may be waiting for the first segment to grow even though a smaller one would fit.
+        let is_short = !self.fits(0, Need::Records) || self.segments.allocated == 0;
+        let needs_file = lacking.is_some() && is_short && !self.is_full();
         [
             (self.unflushed_bytes() > 0).then_some(flushed),
             (self.is_checkpointing() && !self.is_full()).then_some(self.writer.completed()),
@@ -229,9 +260,9 @@ impl Store {
         ]
     }
 
-    /// A number that changes when a file has been made.
+    /// A number that changes when a file has been made, or has grown.
     pub fn provisions(&self) -> u64 {
-        u64::from(self.segments.allocated) + self.files.indexes_allocated
+        self.files.allocations
     }
 
     /// Whether the disk had no space for a file that will be needed.
@@ -260,10 +291,11 @@ impl Store {
     /// Tries again to scan the segments that gave a read error at start, and reports their frames.
     pub fn retry_scan(&mut self, found: impl FnMut(Found)) {
         let disk = &mut *self.disk;
-        if let Some(end) = self
-            .unscanned
-            .retry(disk, self.owner, &self.geometry, found)
+        if let Some(end) =
+            self.unscanned
+                .retry(disk, self.owner, &self.geometry, self.format, found)
         {
+            self.segments.first_bytes = self.segments.first_bytes.max(self.unscanned.first_bytes);
             self.segments.return_to(end);
         }
     }
@@ -281,7 +313,7 @@ impl Store {
 
     /// The size of the segments.
     pub fn disk_bytes(&self) -> u64 {
-        self.files.segment_count() * self.geometry.segment_bytes
+        self.files.segment_bytes(&self.segments)
     }
 
     /// The size of the frames that wait for a flush.
@@ -305,11 +337,18 @@ impl Store {
         self.scan_start.unwrap_or(self.segments.head).generation
     }
 
-    /// Whether there is disk for a batch.
+    /// Whether there is disk for a batch. If a young log has none, the next poll begins to make it.
     pub fn has_room(&self, batch_len: usize, need: Need) -> bool {
-        let entries = self.geometry.index_file_entries();
-        let left = (self.files.indexes_allocated * entries).saturating_sub(self.ordered().0);
-        (need == Need::Trim || left > entries / 2)
+        if !self.segments.has_room(self.format, batch_len, need) {
+            self.segments.ask_for_room(self.format, batch_len);
+        }
+        self.fits(batch_len, need)
+    }
+
+    fn fits(&self, batch_len: usize, need: Need) -> bool {
+        let end = self.files.index_end().0;
+        let held_back = end.min(self.geometry.index_file_entries()) / 2;
+        (need == Need::Trim || end.saturating_sub(self.ordered().0) > held_back)
             && self.segments.has_room(self.format, batch_len, need)
     }
 
@@ -362,8 +401,9 @@ impl Store {
 
     /// Whether [`Store::set_entry`] can be called now, for a known ordinal or the next one.
     pub fn is_writable(&mut self, ordinal: Ordinal) -> bool {
-        let allocated = Ordinal(self.files.indexes_allocated * self.geometry.index_file_entries());
-        ordinal < allocated.max(self.ordered()) && self.index.is_writable(&mut *self.disk, ordinal)
+        let has_room = ordinal < self.files.index_end().max(self.ordered());
+        self.files.is_index_asked_for |= !has_room;
+        has_room && self.index.is_writable(&mut *self.disk, ordinal)
     }
 
     /// Changes or adds an entry. The next checkpoint flushes it.
@@ -439,11 +479,15 @@ impl Store {
             ordered: self.ordered(),
             keep,
         };
-        self.writer
-            .checkpoint(self.format, &header, self.segments.head, index, state);
+        let (head, index_bytes) = (self.segments.head, self.files.index_bytes());
+        (self.writer).checkpoint(self.format, &header, head, index, index_bytes, state);
+        self.reserve_for_checkpoints();
+    }
+
+    fn reserve_for_checkpoints(&mut self) {
         // On a full disk, the space that a trim frees must go to the next segment first.
         if self.format >= Format::Two && !self.is_full() {
-            self.writer.reserve_ahead();
+            (self.writer).reserve_ahead(self.segments.head_bytes(), self.files.index_bytes());
         }
     }
 }

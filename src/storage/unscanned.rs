@@ -7,6 +7,7 @@
 
 use super::frame::{self, Found, Place};
 use super::{Disk, FileId, Geometry, Owner, View};
+use crate::wire::Format;
 
 #[derive(Default)]
 pub struct Unscanned {
@@ -14,6 +15,8 @@ pub struct Unscanned {
     starts: Vec<Place>,
     /// Where the last frame ends that has been found so far, in any segment.
     frames_end: Option<Place>,
+    /// The size of the first segment, if it has been scanned here.
+    pub first_bytes: u64,
 }
 
 impl Unscanned {
@@ -45,15 +48,25 @@ impl Unscanned {
         disk: &mut dyn Disk,
         owner: Owner,
         geometry: &Geometry,
+        format: Format,
         mut found: impl FnMut(Found),
     ) -> Option<Place> {
         let last = *self.starts.last()?;
         self.starts.retain(|&start| {
             let file = FileId::Segment(start.generation.into());
-            let rest = u64::from(start.offset)..geometry.segment_bytes;
-            let View::Ready(bytes) = disk.view(file, rest) else {
+            let size = match start.generation {
+                1 => size_of_first_segment(disk, geometry, format),
+                _ => Some(geometry.segment_bytes),
+            };
+            let Some(size) = size.filter(|size| *size >= start.offset.into()) else {
                 return true;
             };
+            let View::Ready(bytes) = disk.view(file, start.offset.into()..size) else {
+                return true;
+            };
+            if start.generation == 1 {
+                self.first_bytes = size;
+            }
             frame::scan(&bytes, owner, geometry, start, |frame| {
                 self.frames_end = self.frames_end.max(Some(frame.end(geometry)));
                 found(frame);
@@ -64,4 +77,17 @@ impl Unscanned {
             .max(Some(last))
             .filter(|_| self.starts.is_empty())
     }
+}
+
+/// The size that the first segment has grown to, unless it is missing or must be waited for.
+fn size_of_first_segment(disk: &mut dyn Disk, geometry: &Geometry, format: Format) -> Option<u64> {
+    let mut reached = None;
+    for size in geometry.segment_sizes(format) {
+        match disk.view(FileId::Segment(1), size..size) {
+            View::Ready(_) => reached = Some(size),
+            View::Cold => return None,
+            View::Missing => break,
+        }
+    }
+    reached
 }

@@ -14,9 +14,10 @@ use serde::{Deserialize, Serialize};
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 
+use super::admin::{Outlook, Proposal};
 use super::batch::MAX_BATCH_BYTES;
 use super::request::{Outcome, Request};
-use super::{NodeId, Ordinal, Position, VERSION, WireError, checksum, put, take};
+use super::{LogId, NodeId, Ordinal, Position, VERSION, WireError, checksum, put, take};
 
 const HEAD_BYTES: usize = size_of::<Head>();
 const MAX_MESSAGE_BYTES: usize = 1024;
@@ -42,6 +43,25 @@ pub enum ToNode {
     /// Asks for the cluster to be moved to the newest format, for the next two seconds. Answered by
     /// [`ToClient::Upgrade`]. The first release refuses it as malformed.
     Upgrade,
+    /// Asks for the membership, on a connection that has had no hello. Answered by
+    /// [`ToClient::Members`]: at once, or with `after` as soon as the membership has a higher number
+    /// than that, and otherwise within a quarter of a second. The first release refuses this and the
+    /// next two as malformed.
+    Members {
+        /// The number of the membership that the client has.
+        after: Option<u32>,
+    },
+    /// Asks the leader for its outlook, and perhaps for a change, on a connection that has had no
+    /// hello. Answered by [`ToClient::Outlook`] within a quarter of a second.
+    Consult(Option<Box<Proposal>>),
+    /// Like [`ToNode::Hello`], for a client that knows which log it means. A later log of the same name
+    /// has another id.
+    Open {
+        /// The cluster's name.
+        cluster: String,
+        /// The log's id.
+        log: LogId,
+    },
 }
 
 /// How far an upgrade has come. It is finished when no node is listed. Each list has at most 64.
@@ -98,6 +118,11 @@ pub enum ToClient {
     },
     /// The answer to [`ToNode::Upgrade`].
     Upgrade(Box<UpgradeState>),
+    /// The answer to [`ToNode::Members`]: an encoded [`Overview`](super::admin::Overview). It is empty
+    /// if the membership is still the one that the client has.
+    Members(#[serde(skip)] Bytes),
+    /// The answer to [`ToNode::Consult`]. There is none if no leader has answered in time.
+    Outlook(Option<Box<Outlook>>),
 }
 
 /// How a read ended.
@@ -129,6 +154,11 @@ pub enum Refusal {
     Unavailable,
     /// The node, or too many of its peers, has no room for more records.
     DiskFull,
+    /// The node does not hold the log, or not yet. Only a client that has sent [`ToNode::Open`] is told
+    /// this or the next; any other gets [`Refusal::Unavailable`].
+    Elsewhere,
+    /// The log has been deleted.
+    Deleted,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -215,7 +245,7 @@ impl Frame for ToNode {
 impl Frame for ToClient {
     fn body_mut(&mut self) -> Option<&mut Bytes> {
         match self {
-            Self::Records { batch, .. } => Some(batch),
+            Self::Records { batch: body, .. } | Self::Members(body) => Some(body),
             _ => None,
         }
     }

@@ -34,6 +34,8 @@ const TO_GROUP: u8 = 2;
 const RESENT: u8 = 4;
 /// Two bits of the flags, which the first release leaves at 0 and does not look at.
 const STAGE_SHIFT: u8 = 3;
+/// The `layout` field holds [`Sender::configuration`].
+const RECONFIGURED: u8 = 32;
 const VERSION_2: u8 = 2;
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -87,8 +89,11 @@ pub enum Stage {
 pub struct Sender {
     /// A hash of the cluster's name.
     pub cluster: u32,
-    /// A hash of its nodes' names and roles and its logs' names.
+    /// A hash of its first nodes' names and roles and its first logs' names. A datagram holds it only
+    /// while `configuration` is 0.
     pub layout: u32,
+    /// On LAN 2 the number of the sender's membership, and on LAN 1 the epoch of the log.
+    pub configuration: u32,
     /// The node.
     pub node: NodeId,
     /// Which copy of it.
@@ -161,9 +166,14 @@ impl<'a, M> Datagram<'a, M> {
         if header.crc.get() != checksum(&[&bytes[..CRC_AT], fragment_header, rest]) {
             return Err(WireError::Checksum);
         }
+        let (layout, configuration) = match header.flags & RECONFIGURED {
+            0 => (header.layout.get(), 0),
+            _ => (0, header.layout.get()),
+        };
         let sender = Sender {
             cluster: header.cluster.get(),
-            layout: header.layout.get(),
+            layout,
+            configuration,
             node: NodeId(header.from.get()),
             speaker,
             stage: stages[usize::from(header.flags >> STAGE_SHIFT & 3)],
@@ -177,6 +187,12 @@ impl<'a, M> Datagram<'a, M> {
             messages,
         })
     }
+}
+
+/// The log that a datagram claims to be for. Nothing in it has been checked yet.
+pub fn log_of(datagram: &[u8]) -> Option<LogId> {
+    let (header, _) = Header::ref_from_prefix(datagram).ok()?;
+    (header.log.get() != NO_LOG).then(|| LogId(header.log.get()))
 }
 
 fn take_fragment<'a>(rest: &mut &'a [u8], flags: u8) -> Option<Fragment<'a>> {
@@ -238,6 +254,10 @@ impl Sender {
             Speaker::Disk(DiskId(id)) => (VERSION, id),
             Speaker::Start(StartId(id)) => (VERSION_2, id),
         };
+        let (flags, layout) = match self.configuration {
+            0 => (flags, self.layout),
+            configuration => (flags | RECONFIGURED, configuration),
+        };
         let mut header = Header {
             version,
             flags: flags
@@ -246,7 +266,7 @@ impl Sender {
             from: self.node.0.into(),
             log: self.log.map_or(NO_LOG, |log| log.0).into(),
             cluster: self.cluster.into(),
-            layout: self.layout.into(),
+            layout: layout.into(),
             speaker: speaker.into(),
             crc: 0.into(),
         };

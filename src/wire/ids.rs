@@ -17,9 +17,9 @@ macro_rules! ids {
 ids! {
     /// A record's place in its log. Positions are dense and start at 0.
     Position(u64);
-    /// A node's place among the cluster's nodes, sorted by name.
+    /// A node. The first ones are numbered by name, and later ones in the order of their coming.
     NodeId(u16);
-    /// A log's place among the cluster's logs, sorted by name.
+    /// A log, numbered likewise.
     LogId(u16);
     /// The batches that one disseminator makes for one log between a start and a stop. Random.
     StreamId(#[serde(with = "postcard::fixint::le")] u64);
@@ -39,8 +39,11 @@ impl fmt::Display for Position {
     }
 }
 
-#[cfg(feature = "node")]
 impl NodeId {
+    /// What a node has until it has joined.
+    #[cfg(feature = "node")]
+    pub const NONE: Self = Self(u16::MAX);
+
     /// For tables with a row per node.
     pub fn index(self) -> usize {
         self.0.into()

@@ -7,8 +7,12 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 
+use super::admin::{Outlook, Proposal};
 use super::intro::Intro;
-use super::{BatchId, ClusterId, DiskId, Instance, LogId, NodeId, Ordinal, Position, StreamId};
+use super::{
+    BatchId, ClusterId, DiskId, Instance, LogId, NodeId, Ordinal, Position, StreamId, put, take,
+};
+use crate::membership::Change;
 
 /// A stream up to and including one of its batches.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -21,6 +25,13 @@ pub struct Mark {
 impl Mark {
     /// No log has this id, so replicas pass such a mark over.
     const FOUNDING: LogId = LogId(u16::MAX);
+    /// Nor this one. See [`change_cut`].
+    const CHANGE: LogId = LogId(u16::MAX - 1);
+
+    /// Whether it orders batches of a log.
+    pub fn is_of_a_log(&self) -> bool {
+        self.log < Self::CHANGE
+    }
 
     /// The mark that gives a cluster its id, and switches one of format 1 to format 2. If several
     /// are decided, the one in the lowest instance counts.
@@ -40,6 +51,51 @@ impl Mark {
 
 /// A Paxos value: the next stretch of the order. Marks that the order has passed are skipped.
 pub type Cut = SmallVec<[Mark; 4]>;
+
+/// How many bytes a mark of a change takes in a message, and how many of the change it carries.
+pub const CHANGE_MARK_BYTES: (usize, usize) = (12, 8);
+
+/// A change of membership as a Paxos value. Each mark carries eight bytes of its encoding, so acceptors
+/// and learners handle it like any cut.
+pub fn change_cut(change: &Change) -> Cut {
+    let mut bytes = bytes::BytesMut::new();
+    put(&mut bytes, change);
+    bytes.resize(bytes.len().next_multiple_of(8), 0);
+    let mark = |word: &[u8; 8]| Mark {
+        log: Mark::CHANGE,
+        stream: StreamId(u64::from_le_bytes(*word)),
+        upto: 0,
+    };
+    bytes.as_chunks().0.iter().map(mark).collect()
+}
+
+/// Whether a cut comes of [`change_cut`].
+pub fn is_change(cut: &Cut) -> bool {
+    cut.first().is_some_and(|mark| mark.log == Mark::CHANGE)
+}
+
+/// The reverse of [`change_cut`].
+pub fn change_in(cut: &Cut) -> Option<Change> {
+    let bytes = Vec::from_iter(cut.iter().flat_map(|mark| mark.stream.0.to_le_bytes()));
+    take(&mut &bytes[..]).ok().filter(|_| is_change(cut))
+}
+
+/// An instance for each of some logs.
+pub type LogInstances = SmallVec<[(LogId, Instance); 2]>;
+
+/// How far a replica has come with its part in a move.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct MoveReport {
+    /// The epoch of the log that this is about.
+    pub epoch: u32,
+    /// It has flushed the order and the batches from before that epoch, and keeps up with the rest.
+    pub is_whole: bool,
+    /// All that it has acknowledged in earlier epochs is decided.
+    pub is_drained: bool,
+    /// How many of the batches that it must have are here, and how many those are.
+    pub copied: u64,
+    pub total: u64,
+}
 
 /// Ballots of different sequencers never equal each other.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -117,7 +173,7 @@ pub struct Heartbeat {
     pub ballot: Ballot,
     /// Instances below this one are decided.
     pub decided: Instance,
-    /// A majority of disseminators has flushed the cuts below this instance.
+    /// The leader has forgotten the cuts below this instance.
     pub floor: Instance,
     /// No earlier ballot can have decided this instance or a later one.
     pub fresh: Instance,
@@ -246,4 +302,86 @@ pub enum Control {
     MarkFormat,
     /// Every member has, so the leader is to propose the switch.
     Switch,
+    /// From here on, only in format 2. [`Control::Ack`], for a log whose epoch is not 0.
+    AckIn { log: LogId, epoch: u32, ack: Ack },
+    /// In place of [`Control::Report`], from every member. If `is_blank`, it has yet to make up for a
+    /// lost journal. A node that is awaited tells its `disk`.
+    Alive {
+        deaf: bool,
+        is_blank: bool,
+        disk: Option<DiskId>,
+    },
+    /// The sender has flushed each log's order as far as the cuts below the instance give it.
+    Kept {
+        configuration: u32,
+        logs: LogInstances,
+    },
+    /// Each log has a mark in this instance, and the sender does not know that a quorum has flushed it.
+    WantKept(LogInstances),
+    /// A sequencer's answer: a quorum has flushed each log's marks below the instance.
+    Reported(LogInstances),
+    /// Send the marks of one log, from this instance on.
+    FetchMarks { log: LogId, from: Instance },
+    /// All marks of a log in the instances `from..next`. If `from` is later than was asked for, the
+    /// marks in between are forgotten, and a quorum of the log's disseminators has their order.
+    Marks {
+        log: LogId,
+        from: Instance,
+        next: Instance,
+        marks: Cut,
+    },
+    /// Send the membership, and `with_marks` the unreported marks. With an `offset`, go on with the
+    /// snapshot that has the checksum `crc`.
+    WantSnapshot {
+        cluster: Option<ClusterId>,
+        with_marks: bool,
+        crc: u32,
+        offset: u32,
+    },
+    /// A piece of a snapshot, which has `len` bytes with the checksum `crc`.
+    Snapshot {
+        len: u32,
+        crc: u32,
+        offset: u32,
+        bytes: Vec<u8>,
+    },
+    /// A node that has lost its journal asks whether its membership is the latest.
+    Confirm { nonce: u64 },
+    /// The sender has accepted no change to it.
+    Confirmed { nonce: u64 },
+    /// The last membership's leader is no sequencer now, and asks the receiver to take over.
+    Succeed,
+    /// To the leader, about a log that is moving.
+    Moving { log: LogId, report: MoveReport },
+    /// To the leader, on behalf of a client.
+    Consult {
+        nonce: u64,
+        proposal: Option<Box<Proposal>>,
+    },
+    /// The answer.
+    Outlook { nonce: u64, outlook: Box<Outlook> },
+}
+
+impl Control {
+    /// Whether it holds between nodes with different memberships. All of Paxos itself does not, since
+    /// each membership runs its own. A decision is true everywhere, but only learners take it from
+    /// another membership.
+    pub fn outlives_its_membership(&self) -> bool {
+        matches!(
+            self,
+            Self::Ack { .. }
+                | Self::AckIn { .. }
+                | Self::Votes { .. }
+                | Self::Alive { .. }
+                | Self::Kept { .. }
+                | Self::WantKept(_)
+                | Self::Reported(_)
+                | Self::Fetch { .. }
+                | Self::FetchMarks { .. }
+                | Self::Marks { .. }
+                | Self::Moving { .. }
+                | Self::Consult { .. }
+                | Self::Outlook { .. }
+        )
+    }
 }

@@ -4,6 +4,7 @@
 //! variants and of a struct's fields is part of the format. No decoder here panics or allocates
 //! more than its input's length justifies.
 
+pub mod admin;
 pub mod batch;
 pub mod client;
 #[cfg(feature = "node")]
@@ -28,7 +29,6 @@ pub const VERSION: u8 = 1;
 
 /// No sequence, instance, ordinal or round ever gets this far. Input that says so is refused, which
 /// leaves arithmetic on the rest room to spare.
-#[cfg(feature = "node")]
 pub const MAX_COUNT: u64 = 1 << 62;
 
 /// Why bytes from outside were not understood.

@@ -3,5 +3,6 @@
 mod appends;
 mod cluster;
 mod lifetimes;
+mod membership;
 mod reads;
 mod replicated;

@@ -30,7 +30,8 @@ impl Htp {
         command
             .args(args.split_whitespace())
             .current_dir(folder)
-            .env_remove("HTP_CONFIG");
+            .env_remove("HTP_CONFIG")
+            .env_remove("HTP_CONNECT");
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

@@ -3,10 +3,14 @@
 import json
 import re
 
+import pytest
+
 from htlab import LabError, Node, NodeSpec, binary
 from htlab.cluster import CHECKOUT
 from htlab.system import run
 from support import Start, need_tool
+
+pytestmark = pytest.mark.alone
 
 M, S = 5, 3
 

@@ -1,132 +1,17 @@
-"""The playbooks, over real SSH.
+"""The playbooks on a cluster whose nodes stay the same."""
 
-The lab has no systemd and one kernel, so nodes are started directly and host tuning is off.
-"""
-
-import json
-import os
 import re
 import shutil
 import subprocess
 from pathlib import Path
 
-import pytest
+from htlab import Lab, Writer, wait_until
+from rack import ANSIBLE, BOTH, CONFIG, DATA, Rack, words_of
+from support import need_released, need_tool
 
-from htlab import Lab, Ssh, Writer, binary, check_history, wait_until
-from support import need_programs, need_released, need_tool
-
-ANSIBLE = Path(__file__).parents[2] / "ansible"
-CONFIG = "/etc/htp/cluster.toml"
-DATA = "/srv/htp-rack"
-ROLES = {"a": ["disseminator", "sequencer"], "b": ["disseminator", "sequencer"]}
-ROLES |= {"c": ["disseminator"], "s": ["sequencer"]}
+ROLES = {"a": BOTH, "b": BOTH, "c": ["disseminator"], "s": ["sequencer"]}
 LOAD = ["a", "load"]
 HOSTS = [*ROLES, "load"]
-
-
-class Rack:
-    """Hosts that run sshd, an inventory of them, and a controller."""
-
-    def __init__(self, lab: Lab) -> None:
-        self.ssh = Ssh(lab)
-        self.hosts = {name: lab.add_host(name, [2] if name == "s" else [1, 2]) for name in HOSTS}
-        self.controller = lab.add_host("controller")
-        self.dir = lab.dir / "controller"
-        self.dir.mkdir()
-        for host in self.hosts.values():
-            self.ssh.serve(host)
-        for program in ("htp", "htp-bench"):
-            subprocess.run(["strip", "-o", self.dir / program, binary(program)], check=True)
-        (self.dir / "inventory.json").write_text(json.dumps(self._inventory()))
-
-    def _inventory(self) -> dict[str, object]:
-        logins = {
-            name: {
-                "ansible_host": host.address(2),
-                "ansible_remote_tmp": str(self.ssh.home(host)),
-                "ansible_async_dir": str(self.ssh.home(host)),
-            }
-            for name, host in self.hosts.items()
-        }
-        nodes = {name: {"htp_roles": roles} for name, roles in ROLES.items()}
-        nodes["c"]["htp_cores"] = {"disseminator": [0], "ordering": 1}
-        settings = {
-            "ansible_user": "root",
-            "ansible_ssh_args": f"-F {self.ssh.config}",
-            "ansible_python_interpreter": "/usr/bin/python3",
-            "htp_cluster": "rack",
-            "htp_lan1_interface": "lan1",
-            "htp_lan2_interface": "lan2",
-            "htp_disk": "/srv",
-            "htp_multicast": {
-                "data": "239.77.1.1:7500",
-                "votes": "239.77.2.1:7600",
-                "decisions": "239.77.2.2:7601",
-            },
-            "htp_logs": [{"name": "default"}, {"name": "bench", "retain": "10GiB"}],
-            "htp_settings": {"segment_size": "16MiB"},
-            "htp_build_dir": str(self.dir),
-            "htp_service_manager": "direct",
-            "htp_tuning_enabled": False,
-            "htp_health_timeout_seconds": 30,
-        }
-        return {
-            "all": {"vars": settings, "hosts": logins},
-            "htp_nodes": {"hosts": nodes},
-            "htp_load": {"hosts": dict.fromkeys(LOAD)},
-        }
-
-    def play(self, playbook: str, fails: bool = False, **variables: object) -> str:
-        words = ("-i", self.dir / "inventory.json", playbook, "-e", json.dumps(variables))
-        done = subprocess.run(
-            self.controller.command("ansible-playbook", *words),
-            cwd=ANSIBLE,
-            env=os.environ | {"ANSIBLE_HOME": str(self.dir), "LC_ALL": "C.UTF-8"},
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            timeout=400,
-        )
-        assert (done.returncode != 0) == fails, done.stdout
-        return done.stdout
-
-    def run(self, host: str, *command: str) -> str:
-        words = self.ssh.command(self.hosts[host], *command)
-        done = subprocess.run(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-        assert done.returncode == 0, done.stdout
-        return done.stdout
-
-    def htp(self, command: str, *args: str) -> list[str]:
-        """A client command, with the program and cluster file that were deployed to host a."""
-        words = ("/usr/local/bin/htp", command, "--config", CONFIG, "--log", "default", *args)
-        return self.ssh.command(self.hosts["a"], *words)
-
-    def path(self, host: str, path: str) -> Path:
-        return self.ssh.path(self.hosts[host], path)
-
-    def pids(self) -> set[int]:
-        return {int(self.path(name, "/run/htp.pid").read_text()) for name in ROLES}
-
-    def formats(self) -> set[int | None]:
-        """The formats that the nodes speak. The last release does not tell."""
-        status = self.run("a", "/usr/local/bin/htp", "status", "--config", CONFIG, "--json")
-        return {node["status"].get("format") for node in json.loads(status)["nodes"]}
-
-    def check_copies(self, writer: Writer) -> None:
-        count = ("--count", str(writer.sent))
-        reads = {node: self.htp("read", "--node", node, *count) for node in "abc"}
-        check_history({n: subprocess.check_output(read) for n, read in reads.items()}, [writer])
-
-
-@pytest.fixture
-def rack(lab: Lab) -> Rack:
-    need_programs()
-    need_tool("ansible-playbook", "ansible-core")
-    need_tool("sshd", "openssh-server")
-    need_tool("strip", "binutils")
-    need_tool("systemd-analyze", "systemd")
-    return Rack(lab)
 
 
 def check_deploy(rack: Rack) -> None:
@@ -186,7 +71,10 @@ def check_a_lost_disk_needs_recover(rack: Rack, writer: Writer) -> None:
     rack.check_copies(writer)
 
 
-def test_the_life_of_a_cluster(rack: Rack) -> None:
+def test_the_life_of_a_cluster(lab: Lab) -> None:
+    need_tool("systemd-analyze", "systemd")
+    rack = Rack(lab, ROLES, LOAD)
+    rack.nodes["c"]["htp_cores"] = {"disseminator": [0], "ordering": 1}
     check_deploy(rack)
     check_benchmark(rack)
     writer = check_restart_under_load(rack)
@@ -196,7 +84,9 @@ def test_the_life_of_a_cluster(rack: Rack) -> None:
     assert not any(rack.path(name, DATA).exists() for name in ROLES)
 
 
-def test_a_rolling_upgrade_switches_the_format_only_when_asked(rack: Rack) -> None:
+def test_a_rolling_upgrade_switches_the_format_only_when_asked(lab: Lab) -> None:
+    rack = Rack(lab, ROLES, LOAD)
+    rack.nodes["c"]["htp_cores"] = {"disseminator": [0], "ordering": 1}
     old = rack.dir / "old"
     old.mkdir()
     subprocess.run(["strip", "-o", old / "htp", need_released()], check=True)
@@ -210,6 +100,14 @@ def test_a_rolling_upgrade_switches_the_format_only_when_asked(rack: Rack) -> No
     assert rack.formats() == {1}
     new = (rack.dir / "htp").read_bytes()
     assert all(rack.path(name, "/usr/local/bin/htp").read_bytes() == new for name in HOSTS)
+
+    installed = rack.path("a", CONFIG).read_text()
+    rack.nodes["c"]["htp_roles"] = BOTH
+    refusal = words_of(rack.play("deploy.yml", fails=True))
+    assert "in: member c as disseminator, member c as disseminator and sequencer. Put" in refusal
+    assert "htp_upgrade_format=true" in refusal
+    assert rack.path("a", CONFIG).read_text() == installed
+    rack.nodes["c"]["htp_roles"] = ROLES["c"]
 
     pids = rack.pids()
     rack.play("upgrade.yml", htp_upgrade_format=True)

@@ -32,6 +32,7 @@ def recording(tmp_path_factory: pytest.TempPathFactory) -> str:
     trial = Trial("unicast", "one", 1, 3, directory, threading.Event())
     trial.run()
     assert trial.faults
+    assert trial.changes
     return (directory / trial.name / "history.json").read_text()
 
 

@@ -144,6 +144,7 @@ def test_a_node_whose_flush_fails_stops_and_says_why(start: Start, who: str) -> 
 
 @pytest.mark.parametrize("who", ["leader", "follower"])
 @both_threadings
+@pytest.mark.alone
 def test_a_node_whose_flush_hangs_stalls_nobody(start: Start, who: str, pinned: bool) -> None:
     cluster = start(disk_mib=DISK_MIB, pinned=pinned)
     victim, rest = pick(cluster, who)

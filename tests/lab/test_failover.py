@@ -2,6 +2,8 @@
 
 import time
 
+import pytest
+
 from htlab import Cluster, Node, NodeSpec, Writer, wait_until
 from support import (
     Start,
@@ -14,6 +16,8 @@ from support import (
     progress,
     write_to,
 )
+
+pytestmark = pytest.mark.alone
 
 
 def lose_three_percent(cluster: Cluster) -> None:

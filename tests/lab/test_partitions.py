@@ -8,6 +8,8 @@ import pytest
 from htlab import Cluster, Node, wait_until
 from support import Start, both_transports, finish_and_check, longest_stall, progress, write_to
 
+pytestmark = pytest.mark.alone
+
 Fault = Callable[[Cluster, Node, list[str]], None]
 
 FAULTS: dict[str, Fault] = {

@@ -6,10 +6,14 @@ import time
 import pytest
 
 from htlab import Cluster, Counters, NodeSpec, wait_until
+from htlab.cluster import MULTICAST
 from support import Start, both_threadings, check_copies, filler
+
+pytestmark = pytest.mark.alone
 
 RECORDS = 20_000
 PAYLOAD = RECORDS * 1024
+VOTES_GROUP = MULTICAST["votes"].split(":")[0]
 
 
 def counters(cluster: Cluster) -> dict[str, Counters]:
@@ -38,6 +42,33 @@ def test_an_origin_sends_its_payload_once_and_sequencers_never_see_it(start: Sta
     print(f"of the payload: the origin sent {origin:.3f}, a sequencer moved {sequencer:.4f}")
     assert 1 < origin < 1.3
     assert sequencer < 0.05
+    check_copies(cluster, [])
+
+
+def test_a_node_that_joins_and_is_promoted_gets_its_traffic_by_multicast(start: Start) -> None:
+    cluster = start()
+    a, d = cluster["a"], cluster.make_node(NodeSpec("d", ("disseminator",)))
+    cluster.nodes.append(d)
+    cluster.write_config()
+    d.htp("join")
+    d.start()
+    cluster.htp("apply")
+    assert VOTES_GROUP not in d.host.groups(lan=2)
+
+    d.spec = NodeSpec("d")
+    cluster.write_config()
+    cluster.htp("apply")
+    wait_until(lambda: VOTES_GROUP in d.host.groups(lan=2), "the new sequencer to join its group")
+    cluster.start()
+
+    before = counters(cluster)
+    cluster.htp("append", "--node", "a", stdin=filler(RECORDS))
+    wait_until(lambda: d.tail() == RECORDS, "the new copy")
+    moved = since(cluster, before)
+    # A copy by unicast, from the origin or as a repair, would be a second payload.
+    assert 1 < sum(sent.tx_bytes for sent in moved.values()) / PAYLOAD < 1.5
+    assert [node.status()["multicast"] for node in (a, d)] == ["on", "on"]
+    assert not any(node.metric("htp_multicast_lost") for node in cluster.nodes)
     check_copies(cluster, [])
 
 

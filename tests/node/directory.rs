@@ -51,6 +51,7 @@ fn a_directory_must_be_prepared_once() {
     refused(&cluster, "needs an empty directory", || {
         Node::recover(config, "a")
     });
+    refused(&cluster, "never overwrites", || Node::join(config, "a"));
     assert!(refused(&cluster, "no node named", || Node::init(config, "z")).is_config());
 }
 
@@ -97,27 +98,63 @@ fn a_cluster_file_that_does_not_fit_the_directory_is_refused_with_the_difference
         ),
         (
             "a",
-            text.replace("name = \"b\"", "name = \"d\""),
-            "only the cluster file has `member d",
-        ),
-        (
-            "a",
-            text.replacen(", \"sequencer\"", "", 1),
-            "has `member a as disseminator`",
-        ),
-        (
-            "a",
-            format!("{text}[[log]]\nname = \"new\""),
-            "only the directory has `log default`",
-        ),
-        (
-            "a",
             format!("{text}[tuning]\nsegment_size = \"32MiB\""),
             "`segment_size 33554432`",
         ),
     ] {
         let config = Config::parse(&changed, cluster.dir.path()).unwrap();
         assert!(refused(&cluster, cause, || Node::start(&config, node)).is_config());
+    }
+}
+
+/// Changes to a cluster file of two nodes, and what a format-1 and a format-2 node say of each.
+fn changed_files(cluster: &Cluster) -> [(Config, &'static str, &'static str); 3] {
+    let text = &cluster.text;
+    let parse = |text: String| Config::parse(&text, cluster.dir.path()).unwrap();
+    [
+        (
+            parse(text.replace("name = \"b\"", "name = \"d\"")),
+            "only the cluster file has `member d",
+            "only the file has node d; only the cluster has node b",
+        ),
+        (
+            parse(text.replacen(", \"sequencer\"", "", 1)),
+            "has `member a as disseminator`",
+            "node a is disseminator in the file, and disseminator and sequencer in the cluster",
+        ),
+        (
+            parse(format!("{text}[[log]]\nname = \"new\"")),
+            "only the directory has `log default`",
+            "only the file has log new; only the cluster has log default",
+        ),
+    ]
+}
+
+#[test]
+fn a_node_follows_its_directory_and_says_how_the_file_differs() {
+    let cluster = prepared();
+    for (config, _, difference) in changed_files(&cluster) {
+        let status = Node::start(&config, "a").unwrap().status();
+        let tells = |problem: &String| problem.contains(difference);
+        assert!(status.problems.iter().any(tells), "{:?}", status.problems);
+        assert_eq!((status.roles.len(), &*status.logs[0].name), (2, "default"));
+    }
+    let status = Node::start(&cluster.config, "a").unwrap().status();
+    assert!(!status.problems.iter().any(|it| it.contains("differs")));
+}
+
+#[test]
+fn a_directory_of_format_1_that_has_run_refuses_any_other_file() {
+    // A recovered directory stays at format 1 until it has met its cluster.
+    let cluster = Cluster::plan(2, |text| text);
+    Node::recover(&cluster.config, "a").unwrap();
+    let node = Node::start(&cluster.config, "a").unwrap();
+    let journal = cluster.a().dir.join("journal");
+    wait_until("it has written", || listing(&journal).len() > 1);
+    node.stop().unwrap();
+    for (config, cause, _) in changed_files(&cluster) {
+        let error = refused(&cluster, cause, || Node::start(&config, "a"));
+        assert!(error.is_config() && error.to_string().contains("htp upgrade"));
     }
 }
 

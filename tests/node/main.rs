@@ -4,6 +4,7 @@
 
 mod admin;
 mod bad_input;
+mod changes;
 mod directory;
 mod network;
 mod running;

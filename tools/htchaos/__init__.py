@@ -1,1 +1,5 @@
-"""What `tools/chaos` does: `nemesis` makes the faults, and `trial` runs one cluster under them."""
+"""What `tools/chaos` does.
+
+`nemesis` makes the faults, `changes` changes members and logs, and `trial` runs one cluster under
+both.
+"""

@@ -35,6 +35,7 @@ def main() -> int:
     failed = _run(trials, stop)
 
     _print_table("faults", {trial.name: trial.faults for trial in trials})
+    _print_table("changes", {trial.name: trial.changes for trial in trials})
     _print_table("operations", {trial.name: trial.operations for trial in trials})
     print(f"\n{len(trials) - failed} passed, {failed} failed, with --seed {args.seed}")
     if not failed and not args.keep:

@@ -8,6 +8,8 @@ from typing import TextIO
 
 from htlab import Cluster, LabError, Node
 
+from .changes import Changes
+
 
 class Nemesis:
     """Harms a cluster and heals it, and knows which nodes should be running meanwhile."""
@@ -15,6 +17,7 @@ class Nemesis:
     def __init__(self, cluster: Cluster, seed: str, diary: TextIO) -> None:
         self.counts: Counter[str] = Counter()
         self.random = random.Random(seed)
+        self.changes = Changes(cluster, self.random, self._note, self._restart)
         self._cluster = cluster
         self._diary = diary
         self._down: set[Node] = set()
@@ -44,8 +47,17 @@ class Nemesis:
             self._note(f"  {detail}")
         self.counts[kind] += 1
 
+    def begin_change(self) -> None:
+        """Begin a change of members or logs, for the next faults to meet. `heal` finishes it."""
+        self.check_alive()
+        self.changes.begin()
+        # A change with no fault in its way takes a fraction of a second.
+        time.sleep(self.random.choice([0, 0.02, 0.05, 0.1, 0.2]))
+        if self.random.random() < 0.5 and self.changes.interrupt():
+            self.counts["kill of a change"] += 1
+
     def heal(self) -> None:
-        """End every fault, and start the nodes that are down."""
+        """End every fault, start the nodes that are down, and finish the change under way."""
         self.check_alive()
         self._cluster.lab.heal()
         for node in self._paused - self._down:
@@ -55,10 +67,13 @@ class Nemesis:
         self._paused.clear()
         self._down.clear()
         self._note("healed")
+        self.changes.finish(self.check_alive)
 
     def check_alive(self) -> None:
         for node in self._cluster.nodes:
-            if node not in self._down and not node.is_running():
+            if node in self._down or node.is_running():
+                continue
+            if not (node in self.changes.leaving and node.process.returncode == 0):
                 last_words = "\n".join(node.output().splitlines()[-5:])
                 status = node.process.returncode
                 raise LabError(f"node {node.name} exited by itself with {status}:\n{last_words}")
@@ -67,8 +82,17 @@ class Nemesis:
         """Any node, or half of the time the one that it takes for the leader."""
         node, at_leader = self.random.choice(self._cluster.nodes), self.random.random() < 0.5
         if at_leader and node not in self._down | self._paused:
-            return self._cluster[node.status().get("leader") or node.name]
+            leader = node.status().get("leader")
+            # The node may still name a leader that has been removed.
+            return next((other for other in self._cluster.nodes if other.name == leader), node)
         return node
+
+    def _restart(self, node: Node) -> None:
+        """A node that is down gets its start when the faults are healed."""
+        if node not in self._down:
+            node.kill()
+            self._paused.discard(node)
+            node.start()
 
     def _kill(self, node: Node) -> None:
         node.kill()

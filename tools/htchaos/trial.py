@@ -1,6 +1,7 @@
 """One cluster in a lab of its own, under load and faults, and the verdict on it."""
 
 import json
+import shutil
 import subprocess
 import threading
 import time
@@ -29,6 +30,7 @@ class Trial:
     directory: Path
     stop: threading.Event
     faults: dict[str, int] = field(default_factory=dict)
+    changes: dict[str, int] = field(default_factory=dict)
     operations: dict[str, int] = field(default_factory=dict)
 
     @property
@@ -54,26 +56,37 @@ class Trial:
                 self._keep_disks(cluster)
                 raise
             finally:
-                for node in cluster.nodes:
-                    (self._evidence / f"{node.name}.log").write_text(node.output())
+                # These include the logs of nodes that were removed.
+                for log in lab.dir.glob("*.log"):
+                    shutil.copy(log, self._evidence)
 
     def _run_clients(self, cluster: Cluster) -> None:
         with (self._evidence / "faults.log").open("w") as diary, self._clients(cluster) as clients:
             nemesis = Nemesis(cluster, f"{self.seed} {self.name}", diary)
-            self.faults = nemesis.counts
+            self.faults, self.changes = nemesis.counts, nemesis.changes.counts
             _wait_for_recovery(cluster, nemesis, clients)
             deadline = time.monotonic() + self.seconds
+            rounds = 0
             while time.monotonic() < deadline and not self.stop.is_set():
-                for _ in range(nemesis.random.choice([1, 1, 2, 3])):
-                    nemesis.strike()
-                    self.stop.wait(nemesis.random.choice([0.1, 0.5, 1, 2, 4, 8]))
-                nemesis.heal()
+                # The first round has a change, so every run that passes has made one.
+                self._run_round(nemesis, has_change=rounds % 3 != 2)
+                rounds += 1
                 # Sometimes the next faults meet nodes that are still starting or catching up.
                 if nemesis.random.random() < 0.7:
                     _wait_for_recovery(cluster, nemesis, clients)
                 self.stop.wait(nemesis.random.uniform(0, 2))
             _wait_for_recovery(cluster, nemesis, clients)
         nemesis.check_alive()
+
+    def _run_round(self, nemesis: Nemesis, has_change: bool) -> None:
+        faults = nemesis.random.choice([1, 1, 2, 3])
+        change_before = nemesis.random.randrange(faults) if has_change else None
+        for fault in range(faults):
+            if fault == change_before:
+                nemesis.begin_change()
+            nemesis.strike()
+            self.stop.wait(nemesis.random.choice([0.1, 0.5, 1, 2, 4, 8]))
+        nemesis.heal()
 
     @contextmanager
     def _clients(self, cluster: Cluster) -> Iterator[subprocess.Popen[bytes]]:
@@ -114,7 +127,7 @@ class Trial:
 def _wait_for_recovery(
     cluster: Cluster, nemesis: Nemesis, clients: subprocess.Popen[bytes]
 ) -> None:
-    """Wait until every node is healthy, and holds a record that is newer than this call."""
+    """Wait until every node is healthy, and each copy has a record that is newer than this call."""
     before = max(0, *(node.tail() for node in cluster.nodes))
 
     def recovered() -> bool:
@@ -122,8 +135,8 @@ def _wait_for_recovery(
         nemesis.check_alive()
         if clients.poll() is not None:
             raise LabError("the clients have failed; see clients.log")
-        statuses = (node.status() for node in cluster.nodes)
-        return all(s.get("healthy") and s["logs"][0]["tail"] > before for s in statuses)
+        healthy = all(node.status().get("healthy") for node in cluster.nodes)
+        return healthy and all(node.tail() > before for node in nemesis.changes.holders())
 
     wait_until(recovered, "every healed node to be healthy and get new records", RECOVERY_SECONDS)
 

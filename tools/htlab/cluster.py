@@ -58,7 +58,7 @@ class NodeSpec:
 class Node:
     """One node: its host, its directory, perhaps a disk of its own, and its process.
 
-    `program` is the `htp` that its next command or start runs.
+    `program` is the `htp` that its next command or start runs, and `config` the cluster file.
     """
 
     def __init__(
@@ -70,7 +70,7 @@ class Node:
         self.host: Host = lab.add_host(spec.name, (1, 2) if spec.holds_records else (2,))
         self._disk = lab.add_disk(spec.name, disk_mib) if disk_mib else None
         self.dir = self._disk.path / "data" if self._disk else lab.dir / "data" / spec.name
-        self._config = config
+        self.config = config
         self._output = lab.dir / f"{spec.name}.log"
         self._process: subprocess.Popen[bytes] | None = None
 
@@ -87,7 +87,7 @@ class Node:
         return self._process
 
     def htp(self, command: str, check: bool = True) -> subprocess.CompletedProcess[bytes]:
-        """Run `init`, `recover`, `verify` or `doctor` for this node, on its host."""
+        """Run `init`, `join`, `recover`, `verify` or `doctor` for this node, on its host."""
         return _run(self._command(command), b"", check)
 
     def start(self) -> None:
@@ -173,7 +173,7 @@ class Node:
         wait_until(healthy, f"node {self.name} to be healthy", timeout)
 
     def _command(self, command: str) -> list[str]:
-        words = (command, "--config", self._config, "--node", self.name)
+        words = (command, "--config", self.config, "--node", self.name)
         return self.host.command(self.program, *words)
 
 
@@ -200,10 +200,11 @@ class Cluster:
         self.lab = lab
         self.program = program or binary("htp")
         self.config = lab.dir / "cluster.toml"
-        self._multicast, self._pinned, self._logs = multicast, pinned, logs
+        self.logs = logs
+        self._multicast, self._pinned, self._disk_mib = multicast, pinned, disk_mib
         self._tuning = {"segment_size": "16MiB", **(tuning or {})}
         specs = [NodeSpec(node) if isinstance(node, str) else node for node in nodes]
-        self.nodes = [Node(spec, lab, self.config, disk_mib, self.program) for spec in specs]
+        self.nodes = [self.make_node(spec) for spec in specs]
         self.client = lab.add_host("client")
         self.write_config()
         for node in self.nodes:
@@ -215,16 +216,23 @@ class Cluster:
     def with_role(self, role: str) -> list[Node]:
         return [node for node in self.nodes if role in node.spec.roles]
 
-    def write_config(self) -> None:
-        """Write the cluster file, from the hosts that the nodes have now."""
+    def make_node(self, spec: NodeSpec) -> Node:
+        """A node on a new host, with no directory yet. It is not among `nodes`."""
+        return Node(spec, self.lab, self.config, self._disk_mib, self.program)
+
+    def write_config(self, without: Sequence[Node] = ()) -> None:
+        """Write the cluster file, from `logs` and the specs and hosts that the nodes have now."""
         tables: list[tuple[str, Table]] = [("[tuning]", self._tuning)]
         tables += [("[multicast]", MULTICAST)] if self._multicast else []
-        tables += [("[[log]]", log) for log in self._logs]
-        tables += [("[[node]]", self._node_table(node)) for node in self.nodes]
+        tables += [("[[log]]", log) for log in self.logs]
+        tables += [("[[node]]", self._node_table(n)) for n in self.nodes if n not in without]
         lines = [f'cluster = "{self.lab.name}"']
         for heading, table in tables:
             lines += ["", heading, *(f"{key} = {json.dumps(v)}" for key, v in table.items())]
-        self.config.write_text("\n".join(lines) + "\n")
+        # A node or a client may be reading the file.
+        draft = self.config.with_suffix(".draft")
+        draft.write_text("\n".join(lines) + "\n")
+        draft.replace(self.config)
 
     def start(self) -> None:
         """Start every node that is not running, and wait until all are healthy."""

@@ -1,5 +1,6 @@
 """The `htp` of the last release, for tests of upgrades and of old clients."""
 
+import fcntl
 import os
 from pathlib import Path
 
@@ -18,8 +19,12 @@ def released_htp() -> Path:
         return program
     root = TARGET.resolve() / f"released-{RELEASED_COMMIT}"
     program = root / "bin" / "htp"
-    if not program.is_file():
-        _build(root)
+    root.mkdir(parents=True, exist_ok=True)
+    # Tests that run side by side wait for one build.
+    with (root / "lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not program.is_file():
+            _build(root)
     return program
 
 

@@ -23,6 +23,9 @@ pub struct Cli {
     /// The cluster file [default: $HTP_CONFIG, or else that of `htp dev` in this folder]
     #[arg(long, global = true, value_name = "FILE", display_order = 100)]
     pub config: Option<PathBuf>,
+    /// For client commands: the `client` addresses of any nodes, in place of --config [default: $HTP_CONNECT]
+    #[arg(long, global = true, value_name = "HOST:PORT,...", display_order = 100)]
+    pub connect: Option<String>,
     /// Log events to stderr too, and not only warnings and errors
     #[arg(
         short,
@@ -44,6 +47,13 @@ pub enum Command {
     /// Prepare a node's directory for a new cluster
     #[command(after_help = "Example:\n  htp init --config cluster.toml --node a")]
     Init(NodeArgs),
+    /// Prepare the directory of a node that a running cluster does not have yet
+    #[command(after_help = "\
+Example:
+  htp join --config cluster.toml --node d
+  htp serve --config cluster.toml --node d    waits to be added
+  htp apply --config cluster.toml")]
+    Join(NodeArgs),
     /// Run a node in the foreground, until SIGTERM or Ctrl-C
     #[command(after_help = "Example:\n  htp serve --config cluster.toml --node a")]
     Serve(NodeArgs),
@@ -78,6 +88,23 @@ Examples:
     /// Show each node: up or down, roles, lag and disk
     #[command(after_help = "Examples:\n  htp status\n  htp status --json | jq -r .leader")]
     Status(StatusArgs),
+    /// Make the cluster match the file: nodes, roles, addresses, and the logs that it declares
+    #[command(after_help = "\
+It never deletes a log. If it is interrupted, run it again.
+
+Examples:
+  htp apply --config cluster.toml --dry-run
+  htp apply --config cluster.toml --remove c
+  htp apply --config all-new.toml --connect a.example:7200 --remove a --remove b --remove c")]
+    Apply(ApplyArgs),
+    /// Create, move, delete and list logs
+    #[command(after_help = "\
+Examples:
+  htp log create shard-7 --copies 3 --retain 100GiB
+  htp log move shard-7 --replicas d,e,f
+  htp log delete shard-7 --yes
+  htp log list")]
+    Log(LogArgs),
     /// Move the cluster to the newest format, once every node runs a release that has it
     #[command(after_help = "\
 After this, no node can go back to an older release.
@@ -98,6 +125,85 @@ Example:
     Completions {
         /// The shell
         shell: clap_complete::Shell,
+    },
+}
+
+impl Command {
+    /// Whether it only talks to a running cluster, and so can take `--connect`.
+    pub fn is_client(&self) -> bool {
+        use Command::{Append, Apply, Log, Read, Status, Tail, Trim, Upgrade};
+        matches!(
+            self,
+            Append(_) | Read(_) | Tail(_) | Trim(_) | Status(_) | Apply(_) | Log(_) | Upgrade(_)
+        )
+    }
+}
+
+#[derive(Args)]
+pub struct ApplyArgs {
+    /// Print the steps, and change nothing
+    #[arg(long)]
+    pub dry_run: bool,
+    /// Remove this member, which the file no longer lists; may be repeated
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    pub remove: Vec<String>,
+    /// The longest wait without progress, such as 500ms, 30s or 2m
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = timeout)]
+    pub timeout: Duration,
+}
+
+#[derive(Args)]
+pub struct LogArgs {
+    #[command(subcommand)]
+    pub command: LogCommand,
+    /// The longest wait without progress, such as 500ms, 30s or 2m
+    #[arg(long, global = true, value_name = "TIME", default_value = "30s", value_parser = timeout)]
+    #[arg(display_order = 91)]
+    pub timeout: Duration,
+}
+
+#[derive(Subcommand)]
+pub enum LogCommand {
+    /// Make an empty log, by default on all disseminators as they come and go
+    #[command(after_help = "Example:\n  htp log create shard-7 --copies 3 --retain 100GiB")]
+    Create {
+        /// The log's name
+        name: String,
+        /// Keep it on these disseminators
+        #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+        replicas: Option<Vec<String>>,
+        /// Keep it on this many disseminators: those that are up and have the fewest logs
+        #[arg(long, value_name = "COUNT", conflicts_with = "replicas")]
+        #[arg(value_parser = value_parser!(u16).range(1..))]
+        copies: Option<u16>,
+        /// Trim its oldest records beyond this size, such as 100GiB [default: keep all]
+        #[arg(long, value_name = "SIZE", value_parser = ht_paxos::config::parse_size)]
+        retain: Option<u64>,
+    },
+    /// Move a log to other disseminators while it is in use
+    #[command(after_help = "Example:\n  htp log move shard-7 --replicas d,e,f")]
+    Move {
+        /// The log's name
+        name: String,
+        /// The disseminators to keep it on
+        #[arg(long, value_name = "NAME,...", value_delimiter = ',', required = true)]
+        replicas: Vec<String>,
+    },
+    /// Delete a log and all of its records, and give its disk back
+    #[command(after_help = "Example:\n  htp log delete shard-7 --yes")]
+    Delete {
+        /// The log's name
+        name: String,
+        /// Confirm that its records are to be lost for good
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Show each log and its disseminators
+    #[command(after_help = "Examples:\n  htp log list\n  htp log list --json | jq -r '.[].name'")]
+    List {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
     },
 }
 

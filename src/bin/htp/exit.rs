@@ -2,6 +2,7 @@
 
 use std::process::ExitCode;
 
+use ht_paxos::admin::AdminError;
 use ht_paxos::{ConfigError, Error, NodeError};
 
 use crate::terminal::note;
@@ -33,5 +34,6 @@ fn is_usage(error: &anyhow::Error) -> bool {
             error.downcast_ref(),
             Some(Error::Config(_) | Error::NotHeld { .. })
         )
+        || matches!(error.downcast_ref(), Some(AdminError::Invalid { .. }))
         || error.downcast_ref().is_some_and(NodeError::is_config)
 }

@@ -1,4 +1,4 @@
-//! Finds the cluster file and the log that a command means.
+//! Finds the cluster file that a command means.
 //!
 //! `htp dev` leaves a marker in the folder it runs from. The marker holds the path of its cluster
 //! file, and is locked for as long as it runs.
@@ -12,10 +12,8 @@ use std::time::{Duration, Instant};
 use std::{env, process, thread};
 
 use anyhow::{Result, bail};
-use ht_paxos::config::DEFAULT_LOG;
-use ht_paxos::{Client, Config, Log, Options};
+use ht_paxos::Config;
 
-use crate::args::ClientArgs;
 use crate::exit::Usage;
 
 const MARKER: &str = ".htp-dev";
@@ -23,12 +21,26 @@ const MARKER: &str = ".htp-dev";
 const DEV_START: Duration = Duration::from_secs(2);
 
 /// The cluster file that `--config` or `HTP_CONFIG` names, if either does.
-pub struct ClusterFile(Option<PathBuf>);
+pub struct ClusterFile {
+    named: Option<PathBuf>,
+    is_from_flag: bool,
+}
 
 impl ClusterFile {
     pub fn new(flag: Option<PathBuf>) -> Self {
         let variable = env::var_os("HTP_CONFIG").filter(|path| !path.is_empty());
-        ClusterFile(flag.or(variable.map(PathBuf::from)))
+        ClusterFile {
+            is_from_flag: flag.is_some(),
+            named: flag.or(variable.map(PathBuf::from)),
+        }
+    }
+
+    pub fn is_from_flag(&self) -> bool {
+        self.is_from_flag
+    }
+
+    pub fn is_given(&self) -> bool {
+        self.named.is_some()
     }
 
     /// The file that was named, or else that of the last `htp dev` in this folder.
@@ -38,14 +50,14 @@ impl ClusterFile {
                 .ok()
                 .map(|path| OsString::from_vec(path).into())
         };
-        self.0
+        self.named
             .clone()
             .or_else(|| marked().filter(|path: &PathBuf| path.exists()))
     }
 
     pub fn given(&self) -> Result<Config> {
         let missing = || Usage("no cluster file: pass --config FILE, or set HTP_CONFIG".into());
-        Ok(Config::load(self.0.as_ref().ok_or_else(missing)?)?)
+        Ok(Config::load(self.named.as_ref().ok_or_else(missing)?)?)
     }
 
     pub fn given_or_last_dev(&self) -> Result<Config> {
@@ -58,7 +70,7 @@ impl ClusterFile {
 
     pub fn given_or_running_dev(&self) -> Result<Config> {
         let deadline = Instant::now() + DEV_START;
-        while self.0.is_none() && !dev_is_running() {
+        while self.named.is_none() && !dev_is_running() {
             if Instant::now() >= deadline {
                 let Some(path) = self.path() else { break };
                 bail!(
@@ -89,27 +101,4 @@ pub fn mark_dev(cluster_file: &Path) -> io::Result<File> {
     marker.lock()?;
     fs::rename(draft, MARKER)?;
     Ok(marker)
-}
-
-/// The log that `--log` names, or else the only one, or else the one called "default".
-pub fn log_name<'a>(config: &'a Config, args: &ClientArgs) -> Result<&'a str> {
-    let log = match (&args.log, config.logs()) {
-        (Some(name), _) => config.log(name)?,
-        (None, [only]) => only,
-        (None, _) => {
-            let choose = |error| Usage(format!("{error}; choose one with --log"));
-            config.log(DEFAULT_LOG).map_err(choose)?
-        }
-    };
-    Ok(&log.name)
-}
-
-/// Opens a session on the log that `args` means, trying the node `prefer` first.
-pub fn open_log(config: &Config, args: &ClientArgs, prefer: Option<&str>) -> Result<Log> {
-    let name = log_name(config, args)?;
-    let mut options = Options::new().timeout(args.timeout);
-    if let Some(node) = prefer {
-        options = options.prefer(node);
-    }
-    Ok(Client::connect_with(config, options)?.log(name)?)
 }

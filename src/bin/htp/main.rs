@@ -3,8 +3,10 @@
 //! Data goes to stdout and all else to stderr. The exit status is 0 when done, 1 on a failure, and
 //! 2 for wrong usage or configuration.
 
+mod access;
 mod append;
 mod args;
+mod change;
 mod dev;
 mod doctor;
 mod exit;
@@ -20,11 +22,12 @@ mod terminal;
 use std::io::{self, IsTerminal};
 use std::process::ExitCode;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::{CommandFactory, Parser};
-use ht_paxos::{Client, Options, Position};
+use ht_paxos::Position;
 use tracing::Level;
 
+use access::Access;
 use args::{Cli, Command};
 use terminal::{note, output, spinner};
 
@@ -36,36 +39,45 @@ fn main() -> ExitCode {
 
 fn run(cli: Cli) -> Result<()> {
     let file = locate::ClusterFile::new(cli.config.clone());
+    let connect = cli.connect.as_deref();
+    if connect.is_some() && !cli.command.is_client() {
+        let cause = "--connect is only for commands that talk to a running cluster; use --config";
+        bail!(exit::Usage(cause.into()));
+    }
+    let access = || Access::new(&file, connect);
     match cli.command {
         Command::Dev(args) => dev::run(cli.config, &args),
         Command::Init(args) => node::init(&file.given()?, &args.node),
+        Command::Join(args) => node::join(&file.given()?, &args.node),
         Command::Serve(args) => node::serve(&file.given()?, &args.node),
         Command::Recover(args) => node::recover(&file.given()?, &args.node),
         Command::Verify(args) => match &args.compare {
             Some(other) => node::compare(&file.given_or_last_dev()?, &args.node, other),
             None => node::verify(&file.given_or_last_dev()?, &args.node),
         },
-        Command::Append(args) => append::run(&file.given_or_running_dev()?, &args),
-        Command::Read(args) => read::run(&file.given_or_running_dev()?, &args),
-        Command::Status(args) => status::run(&file.given_or_running_dev()?, &args),
+        Command::Append(args) => append::run(&access()?, &args),
+        Command::Read(args) => read::run(&access()?, &args),
+        Command::Status(args) => status::run(&access()?, &args),
+        Command::Apply(args) => change::apply(&file.given_or_running_dev()?, connect, &args),
+        Command::Log(args) => change::log(&access()?, &args),
         Command::Doctor(args) => doctor::run(&file, &args),
         Command::Tail(args) => {
-            let log = locate::open_log(&file.given_or_running_dev()?, &args, None)?;
+            let log = access()?.open_log(&args, None)?;
             output(format!("{}\n", log.tail().wait()?))
         }
         Command::Trim(args) => {
-            let log = locate::open_log(&file.given_or_running_dev()?, &args.client, None)?;
+            let log = access()?.open_log(&args.client, None)?;
             let first = log.trim(Position(args.before)).wait()?;
             note!("the log now starts at position {first}");
             Ok(())
         }
         Command::Upgrade(args) => {
-            let config = file.given_or_running_dev()?;
-            let client = Client::connect_with(&config, Options::new().timeout(args.timeout))?;
+            let client = access()?.client(args.timeout, None)?;
             let progress = spinner("upgrading".into());
             client.upgrade()?;
             drop(progress);
-            note!("every node of cluster {} is at format 2", config.cluster());
+            let cluster = client.admin().cluster_or_last_known().name;
+            note!("every node of cluster {cluster} is at format 2");
             Ok(())
         }
         Command::Completions { shell } => {

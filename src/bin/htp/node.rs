@@ -1,4 +1,4 @@
-//! The commands that act on one node's directory: `init`, `recover`, `serve` and `verify`.
+//! The commands that act on one node's directory: `init`, `join`, `recover`, `serve` and `verify`.
 
 use std::path::Path;
 use std::thread;
@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use ht_paxos::config::Role;
-use ht_paxos::{Comparison, Config, Node, Verdict};
+use ht_paxos::{Comparison, Config, Node, NodeError, Verdict};
 
 use crate::signals::StopRequest;
 use crate::terminal::{counted, note, output, spinner};
@@ -19,6 +19,16 @@ pub fn init(config: &Config, name: &str) -> Result<()> {
     Node::init(config, name)?;
     note!(
         "prepared {dir} for node {name} of the new cluster {}",
+        config.cluster()
+    );
+    Ok(())
+}
+
+pub fn join(config: &Config, name: &str) -> Result<()> {
+    let dir = config.node(name)?.dir.display();
+    Node::join(config, name)?;
+    note!(
+        "prepared {dir}; start node {name} with `htp serve`, and add it to cluster {} with `htp apply`",
         config.cluster()
     );
     Ok(())
@@ -82,24 +92,42 @@ pub fn compare(config: &Config, name: &str, other: &Path) -> Result<()> {
 pub fn serve(config: &Config, name: &str) -> Result<()> {
     config.node(name)?;
     let stop = StopRequest::listen()?;
-    let node = Node::start(config, name)?;
+    let node = match Node::start(config, name) {
+        Err(error) if error.is_removed() => {
+            note_removal(name, &error);
+            return Ok(());
+        }
+        node => node?,
+    };
     tracing::info!(node = name, cluster = config.cluster(), "serving");
     supervise(vec![(name, node)], &stop)
 }
 
-/// Lets `nodes` run until `stop` is requested or one of them fails, and then stops them all.
-pub fn supervise(nodes: Vec<(&str, Node)>, stop: &StopRequest) -> Result<()> {
-    while !stop.is_made() {
-        for (name, node) in &nodes {
-            if let Some(failure) = node.failure() {
-                bail!("node {name} stopped: {:#}", anyhow::Error::new(failure));
-            }
+/// Lets `nodes` run until `stop` is requested or one of them fails, and then stops them all. A node
+/// that the cluster removes has not failed, and the others run on.
+pub fn supervise(mut nodes: Vec<(&str, Node)>, stop: &StopRequest) -> Result<()> {
+    while !stop.is_made() && !nodes.is_empty() {
+        let mut failures = nodes.iter().enumerate();
+        let Some((place, failure)) = failures.find_map(|(at, it)| Some((at, it.1.failure()?)))
+        else {
+            thread::park_timeout(FAILURE_CHECK);
+            continue;
+        };
+        let (name, _node) = nodes.remove(place);
+        if !failure.is_removed() {
+            bail!("node {name} stopped: {:#}", anyhow::Error::new(failure));
         }
-        thread::park_timeout(FAILURE_CHECK);
+        note_removal(name, &failure);
     }
     for (name, node) in nodes {
-        node.stop()
-            .with_context(|| format!("node {name} did not stop cleanly"))?;
+        match node.stop() {
+            Err(error) if error.is_removed() => note_removal(name, &error),
+            stopped => stopped.with_context(|| format!("node {name} did not stop cleanly"))?,
+        }
     }
     Ok(())
+}
+
+fn note_removal(name: &str, error: &NodeError) {
+    note!("node {name} stops, since it was removed: {error}");
 }

@@ -6,8 +6,8 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use ht_paxos::config::NodeConfig;
-use ht_paxos::{Config, Status};
+use ht_paxos::Status;
+use ht_paxos::admin::MemberInfo;
 
 const MAX_THREADS: usize = 128;
 const MAX_RESPONSE_BYTES: u64 = 1 << 20;
@@ -27,7 +27,7 @@ pub fn ask_each<'a, T: Sync, R: Send>(items: &'a [T], ask: impl Fn(&'a T) -> R +
 }
 
 /// What `node` says at `/status` on its admin address.
-pub fn fetch_status(config: &Config, node: &NodeConfig, timeout: Duration) -> Result<Status> {
+pub fn fetch_status(cluster: &str, node: &MemberInfo, timeout: Duration) -> Result<Status> {
     let admin = node
         .admin
         .as_ref()
@@ -48,7 +48,7 @@ pub fn fetch_status(config: &Config, node: &NodeConfig, timeout: Duration) -> Re
     let status = parse_status(&response)
         .with_context(|| format!("{admin} does not answer like a node of this version"))?;
     ensure!(
-        status.cluster == config.cluster() && status.node == node.name,
+        status.cluster == cluster && status.node == node.name,
         "{admin} belongs to node {} of the cluster {}",
         status.node,
         status.cluster

@@ -6,16 +6,18 @@ use std::{process, thread};
 
 use anyhow::{Context, Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use ht_paxos::admin::ClusterInfo;
 use ht_paxos::wait::{block_until, poll_once};
-use ht_paxos::{Config, Log, Position, Reader, Record};
+use ht_paxos::{Log, Position, Reader, Record};
 use indicatif::{HumanBytes, ProgressBar};
 use rustix::event::{PollFd, PollFlags};
 use serde::Serialize;
 
+use crate::access::Access;
 use crate::args::{Format, ReadArgs};
 use crate::exit::Usage;
+use crate::peers;
 use crate::terminal::{note, output, record_counter};
-use crate::{locate, peers};
 
 /// Output is gathered up to this size while more records are at hand.
 const OUTPUT_BYTES: usize = 64 << 10;
@@ -23,17 +25,23 @@ const OUTPUT_BYTES: usize = 64 << 10;
 /// knows the cause, gets this head start.
 const READER_FIRST: Duration = Duration::from_secs(1);
 
-pub fn run(config: &Config, args: &ReadArgs) -> Result<()> {
-    let name = locate::log_name(config, &args.client)?;
+pub fn run(access: &Access, args: &ReadArgs) -> Result<()> {
+    let cluster = access.cluster(args.client.timeout)?;
+    let name = &access.log_name(&args.client, || cluster.clone())?;
+    let info = cluster.log(name)?;
     if let Some(node) = &args.node
-        && !config.node(node)?.holds(name)
+        && !info.is_held_by(&cluster.member(node)?.name)
     {
         bail!(Usage(format!(
             "node {node} keeps no copy of the log {name}; choose another"
         )));
     }
-    let log = locate::open_log(config, &args.client, first_choice(config, args))?;
-    let end = end(config, name, &log, args)?;
+    // One node is asked both for the tail and for the records. Having told the tail, it has applied
+    // every earlier trim, and will not start at records that are gone elsewhere.
+    let first_choice = args.node.as_ref().or(fastrand::choice(&info.replicas));
+    let client = access.client(args.client.timeout, first_choice.map(String::as_str))?;
+    let log = client.log(name)?;
+    let end = end(&cluster, name, &log, args)?;
     if let (Some(from), Some(end)) = (args.from, end)
         && from > end.0
     {
@@ -56,16 +64,8 @@ pub fn run(config: &Config, args: &ReadArgs) -> Result<()> {
     copied
 }
 
-/// The node to ask both for the tail and for the records. Having told the tail, it has applied
-/// every earlier trim, and will not start at records that are gone elsewhere.
-fn first_choice<'a>(config: &'a Config, args: &'a ReadArgs) -> Option<&'a str> {
-    let nodes = config.nodes().iter().filter(|node| node.is_disseminator());
-    let any = || fastrand::choice(Vec::from_iter(nodes)).map(|node| node.name.as_str());
-    args.node.as_deref().or_else(any)
-}
-
 /// The position to stop at, if any.
-fn end(config: &Config, name: &str, log: &Log, args: &ReadArgs) -> Result<Option<Position>> {
+fn end(cluster: &ClusterInfo, name: &str, log: &Log, args: &ReadArgs) -> Result<Option<Position>> {
     if args.follow {
         return Ok(None);
     }
@@ -73,7 +73,7 @@ fn end(config: &Config, name: &str, log: &Log, args: &ReadArgs) -> Result<Option
         let advice = "cannot learn the tail (`--node NAME --stale` reads without a majority)";
         return Ok(Some(log.tail().wait().context(advice)?));
     };
-    let status = peers::fetch_status(config, config.node(node)?, args.client.timeout)
+    let status = peers::fetch_status(&cluster.name, cluster.member(node)?, args.client.timeout)
         .with_context(|| format!("cannot learn where the copy of node {node} ends"))?;
     let log = status.logs.iter().find(|log| log.name == name);
     Ok(Some(

@@ -58,6 +58,21 @@ fn progress(template: &str) -> ProgressBar {
         .with_finish(ProgressFinish::AndClear)
 }
 
+/// A header and rows, as lines whose columns are aligned.
+pub fn columns<const N: usize>(
+    header: [&str; N],
+    rows: impl Iterator<Item = [String; N]>,
+) -> String {
+    let rows = Vec::from_iter([header.map(String::from)].into_iter().chain(rows));
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(0, usize::max));
+    let line = |row: &[String; N]| {
+        let cells = (row.iter().zip(widths)).map(|(cell, width)| format!("{cell:width$}"));
+        format!("{}\n", Vec::from_iter(cells).join("  ").trim_end())
+    };
+    rows.iter().map(line).collect()
+}
+
 /// "1 node", "3 nodes".
 pub fn counted(count: usize, noun: &str) -> String {
     format!("{count} {noun}{}", if count == 1 { "" } else { "s" })

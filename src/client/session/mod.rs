@@ -20,7 +20,7 @@ use bytes::{Bytes, BytesMut};
 pub use call::{Atomic, Call, Completion, SessionLimits, Ticket, Urgency};
 use entry::{Body, Entry};
 
-use super::route::{Action, Machine, Miss, Route, Target};
+use super::route::{Action, Course, Machine, Miss, Route, Steer, Target};
 use crate::Error;
 use crate::wire::client::{ToClient, ToNode};
 use crate::wire::request::{Ack, Append, Command, Condition, Outcome, Request, put_record};
@@ -30,6 +30,8 @@ use crate::wire::{Ordinal, Position, SessionId, WireError};
 const REQUEST_OVERHEAD_BYTES: usize = 256;
 /// After a failover, the bytes in flight start at this fraction of their limit.
 const RESTART_DIVISOR: usize = 32;
+/// An embedded session has no other node to go to, so a resend would mostly add load.
+const EMBEDDED_PATIENCE: Duration = Duration::from_secs(5);
 const SPARE_BUFFERS: usize = 16;
 
 /// Conditional appends that are each pipelined behind the one before.
@@ -56,6 +58,8 @@ pub struct Session {
     id: SessionId,
     limits: SessionLimits,
     route: Route,
+    /// See [`Course::is_embedded`].
+    is_embedded: bool,
     flight: Flight,
     /// How many bytes may be in flight. A failover cuts it, and it doubles with each round trip:
     /// repeats of a whole window would fill the links that were too slow for the originals.
@@ -85,6 +89,7 @@ impl Session {
             allowance_bytes: limits.flight_bytes,
             limits,
             route: Route::new(target, &mut random),
+            is_embedded: false,
             flight: Flight::default(),
             next_seq: 1,
             entries: VecDeque::new(),
@@ -373,7 +378,7 @@ impl Session {
         self.report();
         // A failure behind a spared request keeps its place until it can be reported.
         let unreported = self.entries.split_off(self.reported);
-        let dead = *error == Error::Stopped;
+        let dead = matches!(error, Error::Stopped | Error::Deleted { .. });
         self.entries.retain(|entry| !entry.has_outcome && !dead);
         self.reported = self.entries.len();
         self.entries.extend(unreported);
@@ -381,7 +386,15 @@ impl Session {
 
     fn patience(&self) -> Duration {
         let mib = self.entries.front().map_or(0, |entry| entry.len() >> 20);
-        self.limits.patience + self.limits.patience_per_mib * mib as u32
+        let base = match self.is_embedded {
+            true => EMBEDDED_PATIENCE,
+            false => self.limits.patience,
+        };
+        base + self.limits.patience_per_mib * mib as u32
+    }
+
+    fn is_busy(&self) -> bool {
+        !self.entries.is_empty() && self.route.dead_end().is_none()
     }
 
     fn timeout_at(&self) -> Option<Duration> {
@@ -394,9 +407,26 @@ impl Session {
     }
 }
 
+impl Steer for Session {
+    fn steer(&mut self, now: Duration, course: &Course, places: &[Option<usize>]) {
+        self.is_embedded = course.is_embedded;
+        if self.route.steer(now, course, places) {
+            self.flight = Flight::default();
+            self.allowance_bytes = self.limits.flight_bytes / RESTART_DIVISOR;
+        }
+    }
+
+    fn strand(&mut self, error: Error) {
+        self.flight = Flight::default();
+        self.route.strand(error);
+    }
+}
+
 impl Machine for Session {
     fn poll(&mut self, now: Duration) -> Option<Action> {
-        if self.timeout_at().is_some_and(|at| now >= at) {
+        if let Some(error) = self.route.dead_end().cloned() {
+            self.give_up(&error);
+        } else if self.timeout_at().is_some_and(|at| now >= at) {
             let error = self.route.time_out(now, self.limits.timeout);
             self.give_up(&error);
         } else if let Some(miss) = self.route.overdue(now, self.patience()) {
@@ -404,8 +434,7 @@ impl Machine for Session {
         }
         let awaited = self.reported < self.entries.len();
         self.waiting_since = awaited.then(|| self.waiting_since.unwrap_or(now));
-        (self.route.poll(now, !self.entries.is_empty()))
-            .or_else(|| self.next_message(now).map(Action::Send))
+        (self.route.poll(now, self.is_busy())).or_else(|| self.next_message(now).map(Action::Send))
     }
 
     fn handle_message(&mut self, now: Duration, message: ToClient) {
@@ -441,7 +470,11 @@ impl Machine for Session {
                 }
                 self.leave(now, Miss::Refused(cause));
             }
-            ToClient::Records { .. } | ToClient::ReadEnd(_) | ToClient::Upgrade(_) => {
+            ToClient::Records { .. }
+            | ToClient::ReadEnd(_)
+            | ToClient::Upgrade(_)
+            | ToClient::Members(_)
+            | ToClient::Outlook(_) => {
                 self.leave(now, Miss::Garbled(WireError::Malformed));
             }
         }
@@ -459,7 +492,7 @@ impl Machine for Session {
     }
 
     fn deadline(&self) -> Option<Duration> {
-        let route = (!self.entries.is_empty()).then(|| self.route.deadline(self.patience()));
+        let route = self.is_busy().then(|| self.route.deadline(self.patience()));
         route.into_iter().chain(self.timeout_at()).min()
     }
 }

@@ -1,6 +1,8 @@
 //! The client's rules, tested without a cluster.
 
 mod cursor;
+mod membership;
+mod mock;
 mod session;
 mod transport;
 

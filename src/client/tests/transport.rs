@@ -7,7 +7,7 @@ use bytes::BytesMut;
 
 use super::{batch, ms, records};
 use crate::wire::Ordinal;
-use crate::wire::client::{Frame, ToClient, ToNode};
+use crate::wire::client::{Frame, Refusal, ToClient, ToNode};
 use crate::wire::request::Outcome;
 use crate::{Client, Config, Error, MAX_RECORD_BYTES, Options, Position};
 
@@ -26,10 +26,22 @@ fn stage(host: &str, options: Options) -> (TcpListener, Client) {
 struct Peer(TcpStream, BytesMut);
 
 impl Peer {
+    /// The next connection that says hello. Like the first release, it tells nobody the membership.
     fn welcome(listener: &TcpListener) -> Self {
         let mut peer = Self(listener.accept().unwrap().0, BytesMut::new());
         peer.0.set_read_timeout(Some(ms(30_000))).unwrap();
-        assert!(matches!(peer.next(), Some(ToNode::Hello { .. })));
+        match peer.next() {
+            Some(ToNode::Hello { .. }) => {}
+            Some(ToNode::Members { .. }) | None => {
+                let (cause, taken) = (Refusal::Malformed, 0);
+                let mut frame = BytesMut::new();
+                ToClient::Refused { cause, taken }.encode(&mut frame);
+                // The watcher may have gone already.
+                let _ = peer.0.write_all(&frame);
+                return Self::welcome(listener);
+            }
+            Some(other) => panic!("the client began with {other:?}"),
+        }
         let (stamp, window) = (Ordinal(0), 8);
         peer.say(ToClient::Welcome { stamp, window });
         peer

@@ -14,12 +14,11 @@ use super::error::line_at;
 use super::file::{self, File, Text};
 use super::size::{GIB, KIB, MIB, Size};
 use super::{Config, ConfigError, LogConfig, Multicast, NodeConfig, Role, Tuning};
-use super::{DEFAULT_LOG, MAX_LOGS, MAX_NODES};
+use super::{DEFAULT_LOG, MAX_LOGS};
+use crate::membership::{MAX_NAME_BYTES, MAX_NODES, is_name};
 use ports::Ports;
 
 type Result<T> = std::result::Result<T, ConfigError>;
-
-const MAX_NAME_BYTES: usize = 64;
 
 /// Checks `file`, which was parsed from `text`.
 pub(super) fn check(file: &File, text: &str, base_dir: &Path) -> Result<Config> {
@@ -60,12 +59,7 @@ impl Source<'_> {
     /// A name that is safe as a directory, a metric label and a command-line argument.
     fn name(self, kind: &str, value: &Text) -> Result<String> {
         let name = value.get_ref().trim();
-        let safe = name.starts_with(|c: char| c.is_ascii_alphanumeric() || c == '_')
-            && name
-                .chars()
-                .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
-            && name.len() <= MAX_NAME_BYTES;
-        if safe {
+        if is_name(name) {
             return Ok(name.to_owned());
         }
         let cause = format!(
@@ -131,6 +125,9 @@ fn logs<'a>(source: Source, file: &'a File, ports: &mut Ports<'a>) -> Result<Vec
                 .as_ref()
                 .map(|group| ports.group(group, [0]))
                 .transpose()?,
+            replicas: (log.replicas.as_ref())
+                .map(|list| replicas(source, list, file))
+                .transpose()?,
         });
     }
     if logs.is_empty() {
@@ -138,10 +135,39 @@ fn logs<'a>(source: Source, file: &'a File, ports: &mut Ports<'a>) -> Result<Vec
             name: DEFAULT_LOG.to_owned(),
             retain: None,
             multicast: None,
+            replicas: None,
         });
     }
     logs.sort_by(|a, b| a.name.cmp(&b.name));
     Ok(logs)
+}
+
+fn replicas(source: Source, list: &Spanned<Vec<Text>>, file: &File) -> Result<Vec<String>> {
+    if list.get_ref().is_empty() {
+        let cause = "`replicas` is empty; leave it out to put the log on all disseminators";
+        return Err(source.error(list, cause));
+    }
+    let mut names = Vec::new();
+    for value in list.get_ref() {
+        let name = value.get_ref().trim();
+        let mut nodes = file.node.iter().map(Spanned::get_ref);
+        let cause = match nodes.find(|node| node.name.get_ref().trim() == name) {
+            None => format!("the cluster file has no node named {name:?}"),
+            Some(node) if !node::is_disseminator(source, node)? => {
+                format!("node {name:?} is no disseminator; give it that role, or choose another")
+            }
+            Some(_) if names.iter().any(|earlier| earlier == name) => {
+                format!("`replicas` has {name:?} twice; name each node once")
+            }
+            Some(_) => {
+                names.push(name.to_owned());
+                continue;
+            }
+        };
+        return Err(source.error(value, cause));
+    }
+    names.sort();
+    Ok(names)
 }
 
 fn multicast<'a>(

@@ -61,6 +61,10 @@ pub(super) fn check<'a>(
     })
 }
 
+pub(super) fn is_disseminator(source: Source, table: &file::Node) -> Result<bool> {
+    Ok(roles(source, &table.roles)?.disseminator)
+}
+
 #[derive(Clone, Copy, Default)]
 struct Roles {
     disseminator: bool,

@@ -14,8 +14,9 @@ const IDLE: u64 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Announcement {
-    /// This disseminator's cluster file has this `retain`.
-    Retain(NodeId, Retain),
+    /// This disseminator's cluster file has this `retain`. The number is that of the membership which had
+    /// last set the log's `retain` by then.
+    Retain(NodeId, Retain, u32),
     /// The batches below this ordinal were applied so long ago that a session with no later request is idle.
     Idle(Ordinal),
 }
@@ -23,7 +24,11 @@ pub enum Announcement {
 impl Announcement {
     pub fn to_request(self) -> Request {
         let (seq, first_open, stamp) = match self {
-            Self::Retain(node, retain) => (RETAIN, node.0.into(), Ordinal(retain.0)),
+            Self::Retain(node, retain, set_in) => (
+                RETAIN,
+                u64::from(set_in) << 16 | u64::from(node.0),
+                Ordinal(retain.0),
+            ),
             Self::Idle(before) => (IDLE, 0, before),
         };
         Request {
@@ -42,8 +47,12 @@ impl Announcement {
         }
         match request.seq {
             RETAIN => {
-                let node = NodeId(request.first_open.try_into().ok()?);
-                Some(Self::Retain(node, Retain(request.stamp.0)))
+                let set_in = (request.first_open >> 16).try_into().ok()?;
+                Some(Self::Retain(
+                    NodeId(request.first_open as u16),
+                    Retain(request.stamp.0),
+                    set_in,
+                ))
             }
             IDLE => Some(Self::Idle(request.stamp)),
             _ => None,

@@ -23,8 +23,9 @@ pub use self::announcement::Announcement;
 pub use self::hashes::{Digest, Hashes};
 pub use self::retain::{Retain, RetainSetting};
 use self::sessions::{Rules, Sessions};
-use super::Cluster;
+use super::Limits;
 use crate::counters::{Counter, Counters};
+use crate::membership::Voters;
 use crate::wire::batch::Batch;
 use crate::wire::message::Applied;
 use crate::wire::request::{Command, Outcome, Request};
@@ -51,6 +52,14 @@ pub struct Delivery {
 struct Format2 {
     retain: RetainSetting,
     hashes: Hashes,
+}
+
+/// All that delivery depends on besides the batches. None of it ever changes.
+#[derive(Clone, Copy)]
+pub struct Terms<'a> {
+    pub limits: &'a Limits,
+    /// See [`LogSpec::founders`](crate::membership::LogSpec::founders).
+    pub founders: &'a Voters,
 }
 
 /// Where a base stands in its log.
@@ -189,7 +198,7 @@ impl Delivery {
         &mut self,
         id: BatchId,
         batch: &[u8],
-        cluster: &Cluster,
+        terms: Terms<'_>,
         counters: &mut Counters,
         mut report: impl FnMut(Outcome),
     ) -> Applied {
@@ -205,7 +214,7 @@ impl Delivery {
         let mut delivered = 0;
         for (index, (request, _)) in Batch::verified(batch).requests().enumerate() {
             let before = self.log.tail;
-            report(self.judge(&request, cluster, counters));
+            report(self.judge(&request, terms, counters));
             delivered |= u64::from(self.log.tail > before) << index;
         }
         let count = self.log.tail.0 - first.0;
@@ -217,36 +226,36 @@ impl Delivery {
             bytes_before: self.bytes,
         };
         self.applied += 1;
-        let geometry = &cluster.limits.geometry;
+        let geometry = &terms.limits.geometry;
         self.bytes += geometry.frame_bytes(self.format(), batch.len()) as u64;
         self.extend_hash(id, batch, &applied);
         applied
     }
 
-    fn judge(&mut self, request: &Request, cluster: &Cluster, counters: &mut Counters) -> Outcome {
+    fn judge(&mut self, request: &Request, terms: Terms<'_>, counters: &mut Counters) -> Outcome {
         if request.session == SessionId(0) {
             if let Some(announcement) = Announcement::from_request(request) {
-                self.hear(announcement, cluster);
+                self.hear(announcement, terms);
             }
             return self.log.execute(request.command, 0);
         }
         let rules = Rules {
             ordinal: self.applied,
             format: self.format(),
-            limits: &cluster.limits,
+            limits: terms.limits,
         };
         let execute = |last_conditional| self.log.execute(request.command, last_conditional);
         self.sessions.judge(request, rules, counters, execute)
     }
 
-    fn hear(&mut self, announcement: Announcement, cluster: &Cluster) {
+    fn hear(&mut self, announcement: Announcement, terms: Terms<'_>) {
         let state = self.format_2.get_or_insert_default();
         match announcement {
-            Announcement::Retain(node, retain) => {
-                state.retain.announce(node, retain, cluster.disseminators());
+            Announcement::Retain(node, retain, set_in) => {
+                state.retain.announce(node, retain, set_in, terms.founders);
             }
             Announcement::Idle(before) => {
-                (self.sessions).mark_idle(before.min(self.applied), &cluster.limits);
+                (self.sessions).mark_idle(before.min(self.applied), terms.limits);
             }
         }
     }

@@ -1,35 +1,22 @@
 //! Delivery by itself, at the sizes of a real log.
 
 use super::*;
-use crate::protocol::{Limits, LogSpec, Member, Membership};
+
 use crate::wire::request::{Ack, Append};
-use crate::wire::{LogId, NodeId, batch};
+use crate::wire::{NodeId, batch};
 
 struct Log {
-    cluster: Cluster,
+    limits: Limits,
+    founders: Voters,
     delivery: Delivery,
     counters: Counters,
 }
 
 impl Log {
     fn new() -> Self {
-        let member = Member {
-            name: "a".into(),
-            disseminator: true,
-            sequencer: true,
-            logs: vec![LogId(0)],
-        };
-        let log = LogSpec {
-            name: "log".into(),
-            retain: None,
-        };
         Self {
-            cluster: Cluster {
-                name: "test".into(),
-                membership: Membership::first(vec![member], vec![log]),
-                multicast: false,
-                limits: Limits::default(),
-            },
+            limits: Limits::default(),
+            founders: Voters::new(vec![NodeId(0)]),
             delivery: Delivery::default(),
             counters: Counters::default(),
         }
@@ -37,7 +24,7 @@ impl Log {
 
     fn in_format_2() -> Self {
         let mut log = Self::new();
-        log.apply([Announcement::Retain(NodeId(0), Retain::new(None)).to_request()]);
+        log.apply([Announcement::Retain(NodeId(0), Retain::new(None), 0).to_request()]);
         log
     }
 
@@ -54,7 +41,11 @@ impl Log {
             let id = BatchId { stream, seq };
             batch::seal(&mut bytes, id);
             let report = |outcome| outcomes.push(outcome);
-            (self.delivery).apply(id, &bytes, &self.cluster, &mut self.counters, report);
+            let terms = Terms {
+                limits: &self.limits,
+                founders: &self.founders,
+            };
+            (self.delivery).apply(id, &bytes, terms, &mut self.counters, report);
         }
         outcomes
     }
@@ -101,7 +92,7 @@ fn format_2_holds_65536_sessions_and_evicts_an_active_one_only_when_the_spare_pl
     );
     assert_eq!((log.delivery.tail().0, log.evictions()), (98_304, 0));
     // A checkpoint may hold the first base as well.
-    let room = log.cluster.limits.geometry.checkpoint_bytes as usize;
+    let room = log.limits.geometry.checkpoint_bytes as usize;
     assert!(2 * log.delivery.to_base().len() < room);
 
     let outcome = log.apply([append(100_000, 1, Ack::Durable)]);
@@ -115,15 +106,15 @@ fn format_2_holds_65536_sessions_and_evicts_an_active_one_only_when_the_spare_pl
 #[test]
 fn a_newcomer_replaces_the_idle_session_that_has_been_quiet_longest() {
     let mut log = Log::in_format_2();
-    log.cluster.limits.sessions = 4;
+    log.limits.sessions = 4;
     for session in [4, 3, 2, 1] {
         log.apply([append(session, 1, Ack::Ordered)]);
     }
-    assert!(log.delivery.sessions().is_full(&log.cluster.limits));
+    assert!(log.delivery.sessions().is_full(&log.limits));
     log.mark_all_idle();
     log.apply([append(4, 2, Ack::Ordered)]);
     log.restart();
-    assert!(!log.delivery.sessions().is_full(&log.cluster.limits));
+    assert!(!log.delivery.sessions().is_full(&log.limits));
     log.apply([append(5, 1, Ack::Ordered)]);
     let retries = log.apply([4, 3, 2].map(|session| append(session, 1, Ack::Ordered)));
     let appended = |position| Outcome::Appended(Position(position));
@@ -135,11 +126,11 @@ fn idle_sessions_of_pipelining_clients_do_not_swell_the_state() {
     let mut log = Log::in_format_2();
     let pipeline = |session| (1..=64).map(move |seq| append(session, seq, Ack::Ordered));
     log.apply((1..=4000).flat_map(pipeline));
-    assert!(log.delivery.sessions().needs_idle_mark(&log.cluster.limits));
+    assert!(log.delivery.sessions().needs_idle_mark(&log.limits));
     let before = log.delivery.to_base().len();
     log.mark_all_idle();
     assert!(log.delivery.to_base().len() < before / 10);
-    assert!(!log.delivery.sessions().needs_idle_mark(&log.cluster.limits));
+    assert!(!log.delivery.sessions().needs_idle_mark(&log.limits));
     log.apply(pipeline(1));
     assert_eq!(log.delivery.tail().0, 4000 * 64);
 }
@@ -185,7 +176,7 @@ fn a_base_of_either_format_tells_its_boundary() {
 #[test]
 fn a_client_cannot_announce() {
     for announcement in [
-        Announcement::Retain(NodeId(2), Retain::new(Some(1))),
+        Announcement::Retain(NodeId(2), Retain::new(Some(1)), 7),
         Announcement::Idle(Ordinal(9)),
     ] {
         let request = announcement.to_request();

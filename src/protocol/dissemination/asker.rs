@@ -53,6 +53,13 @@ impl Asker {
         }
     }
 
+    pub fn set_holders(&mut self, holders: &[NodeId]) {
+        self.holders = holders
+            .iter()
+            .map(|node| (*node, Time::default()))
+            .collect();
+    }
+
     pub fn holder_count(&self) -> usize {
         self.holders.len()
     }

@@ -108,6 +108,11 @@ impl Assembly {
             && self.by_ordinal.range(ordinals).nth(share - 1).is_none()
     }
 
+    /// From now on batches are asked of these nodes.
+    pub fn set_holders(&mut self, holders: &[NodeId]) {
+        self.asker.set_holders(holders);
+    }
+
     /// Whether every holder has been asked for the batch several times in vain.
     pub fn is_unobtainable(&self, batch: BatchId) -> bool {
         let holders = self.asker.holder_count() as u32;

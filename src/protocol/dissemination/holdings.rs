@@ -184,6 +184,30 @@ impl Holdings {
             .fold(0, |sum, count| (sum + count).min(MAX_COUNT))
     }
 
+    /// Whether every batch here has its place in the order.
+    pub fn is_empty(&self) -> bool {
+        self.held.is_empty() && self.streams.is_empty()
+    }
+
+    /// The last stored batch of each stream that has undecided ones.
+    pub fn undecided(&self) -> impl Iterator<Item = BatchId> {
+        let open = self.streams.iter().filter(|(_, it)| it.stored > it.decided);
+        open.map(|(stream, it)| BatchId {
+            stream: *stream,
+            seq: it.stored,
+        })
+    }
+
+    /// Votes for all that is undecided once more, since votes of an earlier epoch no longer count.
+    pub fn vote_again(&mut self) {
+        for (id, stream) in &mut self.streams {
+            (stream.voted, stream.awaited) = (0, stream.stored);
+            if !self.moving.contains(id) {
+                self.moving.push(*id);
+            }
+        }
+    }
+
     pub fn get(&self, batch: BatchId) -> Option<Location> {
         self.held.get(&batch).copied()
     }

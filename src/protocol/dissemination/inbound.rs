@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Holdings, after};
+use crate::protocol::row;
 use crate::protocol::time::{Time, ms, within};
 use crate::wire::datagram::Fragment;
 use crate::wire::message::{Ack, Point};
@@ -35,10 +36,9 @@ pub struct Inbound {
 }
 
 impl Inbound {
-    pub fn new(nodes: usize, ack_every: u64) -> Self {
-        let sources = (0..nodes).map(|_| Source::default()).collect();
+    pub fn new(ack_every: u64) -> Self {
         Self {
-            sources,
+            sources: Vec::new(),
             origins: BTreeMap::new(),
             due: Vec::new(),
             ack_every,
@@ -64,7 +64,8 @@ impl Inbound {
     }
 
     pub fn is_sending(&self, now: Time, node: NodeId) -> bool {
-        within(now, self.sources[node.index()].heard, FLOWING)
+        let source = self.sources.get(node.index());
+        within(now, source.and_then(|it| it.heard), FLOWING)
     }
 
     /// Notes a fragment's first send. If something before it was lost, tells up to where.
@@ -113,12 +114,21 @@ impl Inbound {
     }
 
     pub fn heard_group(&mut self, from: NodeId) {
-        self.sources[from.index()].misses_since_group = 0;
+        row(&mut self.sources, from).misses_since_group = 0;
     }
 
     pub fn ack_stream_soon(&mut self, stream: StreamId) {
         if let Some(origin) = self.origin(stream) {
             self.ack_soon(origin);
+        }
+    }
+
+    /// Acks every origin that is sending, since acks of an earlier epoch no longer count.
+    pub fn ack_all_soon(&mut self, now: Time) {
+        for node in (0..self.sources.len() as u16).map(NodeId) {
+            if self.is_sending(now, node) {
+                self.ack_soon(node);
+            }
         }
     }
 
@@ -152,7 +162,7 @@ impl Inbound {
     }
 
     fn source(&mut self, node: NodeId, stream: StreamId, decided: u64) -> &mut Source {
-        let source = &mut self.sources[node.index()];
+        let source = row(&mut self.sources, node);
         if source.stream != stream {
             self.origins.remove(&source.stream);
             self.origins.insert(stream, node);

@@ -16,11 +16,11 @@ use crate::counters::{Counter, Counters};
 use crate::protocol::outbox::Outbox;
 use crate::protocol::time::ms;
 use crate::protocol::trouble::StallWatch;
-use crate::protocol::{ConnId, Dest, Limits, Setup, Time, Trouble};
+use crate::protocol::{ConnId, Dest, Limits, Placement, Setup, Time, Trouble};
 use crate::wire::datagram::Fragment;
 use crate::wire::message::{Ack, Data, Point};
 use crate::wire::request::{Command, Request};
-use crate::wire::{self, BatchId, LogId, NodeId, StreamId, batch};
+use crate::wire::{self, BatchId, NodeId, StreamId, batch};
 
 /// Batches that may be unstable before a small one waits for more requests.
 const UNSTABLE_BATCHES: u64 = 2;
@@ -109,18 +109,13 @@ pub struct Origin {
 }
 
 impl Origin {
-    pub fn new(setup: &Setup, log: LogId, stream: StreamId, chunk_len: usize) -> Self {
-        let mut limits = setup.cluster.limits.clone();
-        limits.backlog_bytes /= setup
-            .cluster
-            .nodes(|member| member.disseminator)
-            .len()
-            .max(1);
+    pub fn new(setup: &Setup, placement: &Placement, stream: StreamId, chunk_len: usize) -> Self {
+        let limits = own_limits(setup, placement);
         Self {
             stream,
-            arena: Arena::new(8 * limits.batch_bytes, 8),
+            arena: new_arena(&limits),
             limits,
-            multicast: setup.cluster.multicast,
+            multicast: uses_multicast(setup, placement),
             chunk_len,
             gathered: Vec::new(),
             gathered_bytes: 0,
@@ -136,7 +131,7 @@ impl Origin {
             announced: 0,
             own_requests: VecDeque::new(),
             newcomers: 0,
-            pacing: Pacing::new(setup, log),
+            pacing: Pacing::new(setup, placement),
             acked: false,
             own_flushed: 0,
             observed: (0, (0, 0)),
@@ -146,6 +141,36 @@ impl Origin {
             last_ordinary: 0,
             trailer: BytesMut::new(),
         }
+    }
+
+    /// Follows the log to other nodes. The stream goes on.
+    pub fn reconfigure(&mut self, now: Time, setup: &Setup, placement: &Placement) {
+        (self.limits, self.multicast) = (
+            own_limits(setup, placement),
+            uses_multicast(setup, placement),
+        );
+        self.pacing.reconfigure(now, placement);
+        for receiver in &mut self.pacing.receivers {
+            receiver.deaf &= self.multicast;
+        }
+        self.acked = true;
+    }
+
+    /// Whether every request has its outcome.
+    pub fn is_idle(&self) -> bool {
+        self.replies.is_empty() && self.last_sent() == self.last()
+    }
+
+    /// Frees the batches and buffers of an idle origin, and stops its timers.
+    pub fn rest(&mut self) {
+        (self.first, self.kept_bytes) = (self.last() + 1, 0);
+        (self.batches, self.arena) = (VecDeque::new(), new_arena(&self.limits));
+        self.pacing.rest();
+    }
+
+    /// Gives the requests that will get no outcome, since this node no longer takes appends.
+    pub fn into_replies(self) -> VecDeque<Reply> {
+        self.replies
     }
 
     /// Takes the place of an origin whose stream is blocked, as a restart would. Gives the requests
@@ -533,6 +558,23 @@ impl Origin {
         }
         .min(self.pacing.sent)
     }
+}
+
+/// The origins of a log share its backlog.
+fn own_limits(setup: &Setup, placement: &Placement) -> Limits {
+    let mut limits = setup.cluster.limits.clone();
+    limits.backlog_bytes /= placement.spec.quorums().ids().len();
+    limits
+}
+
+/// A log without a group of its own shares the first, which every node with a `data` address receives. So
+/// one that is pinned to some of them goes by unicast, and spares the links of the others.
+fn uses_multicast(setup: &Setup, placement: &Placement) -> bool {
+    setup.cluster.multicast && (placement.spec.is_founding() || !placement.spec.is_pinned)
+}
+
+fn new_arena(limits: &Limits) -> Arena {
+    Arena::new(8 * limits.batch_bytes, 8)
 }
 
 /// Where a first send goes, each with the one node that it is for, if it is not a group.

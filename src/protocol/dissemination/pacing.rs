@@ -7,10 +7,11 @@
 use std::time::Duration;
 
 use crate::counters::{Counter, Counters};
+use crate::membership::Voters;
 use crate::protocol::time::{Time, backoff, ms, within};
-use crate::protocol::{Limits, Setup, Trouble, Voters};
+use crate::protocol::{Limits, Placement, Setup, Trouble};
+use crate::wire::NodeId;
 use crate::wire::message::Ack;
-use crate::wire::{LogId, NodeId};
 
 /// A probe follows the data on the same path, so one that is early costs a datagram and no more.
 const PROBE_AFTER: Duration = ms(5);
@@ -65,7 +66,9 @@ impl Receiver {
 }
 
 pub struct Pacing {
-    disseminators: Voters,
+    me: NodeId,
+    voters: Voters,
+    epoch: u32,
     /// Sorted by node.
     pub receivers: Vec<Receiver>,
     /// How many datagrams have been sent.
@@ -89,24 +92,24 @@ pub struct Pacing {
 }
 
 impl Pacing {
-    pub fn new(setup: &Setup, log: LogId) -> Self {
+    pub fn new(setup: &Setup, placement: &Placement) -> Self {
         let Limits {
             window_min,
             window_max,
             ..
         } = setup.cluster.limits;
-        let holders = setup.cluster.nodes(|member| member.logs.contains(&log));
-        let receivers = holders
-            .into_iter()
-            .filter(|node| *node != setup.me)
-            .map(|node| Receiver {
-                node,
-                votes: setup.cluster.member(node).disseminator,
-                ..Receiver::default()
-            });
+        let voters = placement.spec.quorums();
+        let holders = placement.holders.iter().filter(|node| **node != setup.me);
+        let receivers = holders.map(|&node| Receiver {
+            node,
+            votes: voters.contains(node),
+            ..Receiver::default()
+        });
         Self {
-            disseminators: setup.cluster.disseminators().clone(),
+            me: setup.me,
             receivers: receivers.collect(),
+            voters,
+            epoch: placement.spec.epoch,
             sent: 0,
             window: (2 * window_min).min(window_max),
             window_min,
@@ -120,6 +123,48 @@ impl Pacing {
             next_probe: Time::NEVER,
             scratch: Vec::new(),
         }
+    }
+
+    /// Follows the log to other nodes. In a new epoch every receiver must acknowledge anew.
+    pub fn reconfigure(&mut self, now: Time, placement: &Placement) {
+        let is_new_epoch = std::mem::replace(&mut self.epoch, placement.spec.epoch) != self.epoch;
+        self.voters = placement.spec.quorums();
+        self.receivers
+            .retain(|it| placement.holders.contains(&it.node));
+        for &node in placement.holders.iter().filter(|node| **node != self.me) {
+            if let Err(place) = self.receivers.binary_search_by_key(&node, |it| it.node) {
+                // It has yet to open its replica, and nothing waits for that.
+                let (seen, outpaced_until) = (self.sent, now + PENALTY);
+                self.receivers.insert(
+                    place,
+                    Receiver {
+                        node,
+                        seen,
+                        outpaced_until,
+                        ..Receiver::default()
+                    },
+                );
+            }
+        }
+        for receiver in &mut self.receivers {
+            receiver.votes = self.voters.contains(receiver.node);
+            if is_new_epoch {
+                (receiver.flushed, receiver.probe_at, receiver.probes) = (0, Some(now), 0);
+                self.next_probe = now;
+            }
+        }
+    }
+
+    /// Stops probing, and forgets who has not answered, for a replica that is about to rest.
+    pub fn rest(&mut self) {
+        for receiver in &mut self.receivers {
+            (
+                receiver.probe_at,
+                receiver.probes,
+                receiver.unanswered_since,
+            ) = (None, 0, None);
+        }
+        self.next_probe = Time::NEVER;
     }
 
     /// `seen` is the ack's point as a number of datagrams.
@@ -306,20 +351,15 @@ impl Pacing {
 
     /// Whether a majority of disseminators has disk for more records, given that this node has.
     pub fn majority_has_room(&self, now: Time) -> bool {
-        let voters = self.voters();
-        if voters.clone().all(|receiver| !receiver.full) {
+        if self.voters().all(|receiver| !receiver.full) {
             return true;
         }
-        let roomy = voters
-            .clone()
-            .filter(|receiver| !receiver.full && receiver.is_responsive(now));
-        self.disseminators.suffice(1 + roomy.count())
+        self.is_quorum_with(|receiver| !receiver.full && receiver.is_responsive(now))
     }
 
     /// Whether a majority of disseminators answers probes, counting this node.
     pub fn majority_answers(&self, now: Time) -> bool {
-        let answering = self.voters().filter(|receiver| receiver.is_responsive(now));
-        self.disseminators.suffice(1 + answering.count())
+        self.is_quorum_with(|receiver| receiver.is_responsive(now))
     }
 
     /// What keeps the other disseminators from making a majority with this one, if anything does.
@@ -328,12 +368,17 @@ impl Pacing {
             let since = receiver.unanswered_since;
             since.is_some_and(|since| now - since >= REPORTED_AFTER)
         };
-        let (silent, all) = (self.voters_that(is_silent), 1 + self.voters().count());
-        if !self.disseminators.suffice(all - silent.len()) {
-            return Some(Trouble::PeersSilent(silent));
+        if !self.is_quorum_with(|receiver| !is_silent(receiver)) {
+            return Some(Trouble::PeersSilent(self.voters_that(is_silent)));
         }
         let is_full = |receiver: &Receiver| receiver.full;
         (!self.majority_has_room(now)).then(|| Trouble::PeersFull(self.voters_that(is_full)))
+    }
+
+    /// Whether this node and the receivers that pass a test are a quorum.
+    fn is_quorum_with(&self, test: impl Fn(&Receiver) -> bool) -> bool {
+        self.voters
+            .is_quorum(|node| find(&self.receivers, node).is_none_or(&test))
     }
 
     /// The other disseminators that pass a test.
@@ -347,15 +392,9 @@ impl Pacing {
     }
 
     fn by_majority(&mut self, own: u64, value: impl Fn(&Receiver) -> u64) -> u64 {
-        self.scratch.clear();
-        self.scratch.push(own);
-        self.scratch.extend(
-            self.receivers
-                .iter()
-                .filter(|receiver| receiver.votes)
-                .map(value),
-        );
-        self.disseminators.reached_by_quorum(&mut self.scratch)
+        let of_voter =
+            |place: usize| find(&self.receivers, self.voters.ids()[place]).map_or(own, &value);
+        self.voters.reached_by_quorum(&mut self.scratch, of_voter)
     }
 
     fn widen(&mut self, acknowledged: u64) {
@@ -388,4 +427,10 @@ impl Pacing {
             }
         }
     }
+}
+
+/// Of the voters, only the origin itself is no receiver.
+fn find(receivers: &[Receiver], node: NodeId) -> Option<&Receiver> {
+    let place = receivers.binary_search_by_key(&node, |it| it.node).ok()?;
+    Some(&receivers[place])
 }

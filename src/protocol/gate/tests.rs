@@ -1,7 +1,7 @@
 //! Messages that no peer can mean, each of which would otherwise stop the node that got it.
 
 use super::*;
-use crate::protocol::{Limits, Member, Membership};
+use crate::membership::Member;
 use crate::wire::Ordinal;
 use crate::wire::message::{Mark, Promise, Rank};
 use crate::wire::{LogId, NodeId, StreamId};
@@ -17,16 +17,10 @@ fn passes(message: Control) -> bool {
         name: "n".into(),
         disseminator: true,
         sequencer: true,
-        logs: vec![],
+        ..Member::default()
     };
-    let (members, limits) = (vec![member; 3], Limits::default());
-    let cluster = Cluster {
-        name: "c".into(),
-        membership: Membership::first(members, vec![]),
-        multicast: false,
-        limits,
-    };
-    check_control(message, &cluster).is_ok()
+    let membership = Membership::first(vec![member; 3], vec![], 0);
+    check_control(message, 0, &membership, &Limits::default()).is_ok()
 }
 
 #[test]

@@ -1,20 +1,24 @@
 //! A Paxos acceptor, and the decisions that its sequencer knows.
 //!
-//! It forgets an instance only once a majority of disseminators has flushed the cut. From then on
-//! it answers with its floor, which says "decided", and never "nothing accepted".
+//! It answers for the instances that it has forgotten with its floor, which says "decided", and never
+//! "nothing accepted". In format 1 it forgets an instance once a majority of disseminators has flushed
+//! the cut. In format 2 it forgets any whose decision it has seen, and keeps the [`Unreported`] marks.
 
 use std::collections::VecDeque;
 
 use super::Record;
 use super::post::Post;
+use super::unreported::Unreported;
+use crate::membership::Membership;
 use crate::protocol::Limits;
-use crate::wire::message::{Ballot, Control, Cut, Promise, Rank, Slot};
-use crate::wire::{Instance, NodeId, encoded_len};
+use crate::wire::message::{Ballot, Control, Cut, Promise, Rank, Slot, is_change};
+use crate::wire::{Format, Instance, LogId, NodeId, encoded_len};
 
 /// How many datagrams of decisions answer one fetch.
 const FETCH_BURST: usize = 8;
 
 #[derive(Default)]
+#[cfg_attr(test, derive(Clone, Debug))]
 pub struct Acceptor {
     pub promised: Ballot,
     /// Instances below this one are decided and forgotten.
@@ -25,6 +29,9 @@ pub struct Acceptor {
     pub slots: VecDeque<Option<Slot>>,
     /// How many marks their cuts have together.
     pub marks: usize,
+    pub unreported: Unreported,
+    /// The instance that has decided a change, until the membership that comes of it is recorded.
+    ended_at: Option<Instance>,
     /// It may have made promises that it does not know of, and so must make no more. The one
     /// exception is explained in [`super::recovery`].
     pub amnesia: bool,
@@ -43,28 +50,87 @@ impl Acceptor {
                     .map_or(0, |old| old.cut.len());
             }
             Record::Floor(floor) => {
-                let count = (floor - self.floor).min(self.slots.len() as u64) as usize;
-                let forgotten = self.slots.drain(..count).flatten();
-                self.marks -= forgotten.map(|old| old.cut.len()).sum::<usize>();
-                (self.floor, self.decided) = (floor, self.decided.max(floor));
+                self.unreported.report_all(floor);
+                self.forget(floor);
             }
+            Record::Forgotten(floor) => self.forget(floor),
+            Record::Unreported(unreported) => self.unreported = *unreported,
+            Record::Reported(log, below) => self.unreported.report(log, below),
+            Record::Membership(_, membership) => self.enter(&membership),
             Record::Amnesia(amnesia) => self.amnesia = amnesia,
             Record::Peer(..) | Record::PeerStart(..) | Record::Started(_) | Record::Founded(_) => {}
         }
-        while self.decision(self.decided).is_some() {
+        while let Some(Some(Slot {
+            rank: Rank::Decided,
+            cut,
+        })) = self.slots.get((self.decided - self.floor) as usize)
+        {
+            self.unreported.push(self.decided, cut);
+            if is_change(cut) {
+                self.ended_at = Some(self.decided);
+            }
             self.decided += 1;
         }
     }
 
-    pub fn snapshot(&self) -> impl Iterator<Item = Record> {
+    fn forget(&mut self, floor: Instance) {
+        let count = (floor - self.floor).min(self.slots.len() as u64) as usize;
+        let forgotten = self.slots.drain(..count).flatten();
+        self.marks -= forgotten.map(|old| old.cut.len()).sum::<usize>();
+        (self.floor, self.decided) = (floor, self.decided.max(floor));
+    }
+
+    /// Begins the Paxos of a new membership, in which nothing counts that an earlier one has accepted.
+    fn enter(&mut self, membership: &Membership) {
+        if !self.is_abreast_of(membership) {
+            *self = Self {
+                amnesia: self.amnesia,
+                ..Self::default()
+            };
+        }
+        let first = Ballot {
+            configuration: membership.number(),
+            ..Ballot::default()
+        };
+        self.promised = self.promised.max(first);
+        for slot in &mut self.slots {
+            let void = slot.take_if(|slot| slot.rank < Rank::Accepted(first));
+            self.marks -= void.map_or(0, |old| old.cut.len());
+        }
+        self.ended_at.take_if(|at| *at < membership.since());
+        self.unreported.forget_deleted(membership);
+    }
+
+    /// Whether it has seen all that earlier memberships have decided, which a sequencer must have.
+    pub fn is_abreast_of(&self, membership: &Membership) -> bool {
+        self.decided >= membership.since()
+    }
+
+    /// The decision that ends the present membership, once all before it are known too.
+    pub fn ending(&self) -> Option<(Instance, &Cut)> {
+        Some((self.ended_at?, self.decision(self.ended_at?)?))
+    }
+
+    /// Whether it has accepted a change that may have been chosen.
+    pub fn has_open_change(&self) -> bool {
+        self.slots_from(self.decided)
+            .any(|(_, slot)| is_change(&slot.cut))
+    }
+
+    pub fn snapshot(&self, format: Format) -> impl Iterator<Item = Record> {
         let slots = self
             .slots_from(Instance(0))
             .map(|(instance, slot)| Record::Slot(instance, slot.clone()));
-        let state = [
+        let mut state = vec![
             Record::Amnesia(self.amnesia),
             Record::Promised(self.promised),
-            Record::Floor(self.floor),
         ];
+        if format == Format::One && self.floor == self.unreported.shared_floor() {
+            state.push(Record::Floor(self.floor));
+        } else {
+            state.push(Record::Unreported(Box::new(self.unreported.clone())));
+            state.push(Record::Forgotten(self.floor));
+        }
         state.into_iter().chain(slots)
     }
 
@@ -122,9 +188,51 @@ impl Acceptor {
         }
     }
 
+    /// Takes up a floor that another sequencer has told of. Returns false if it cannot, since it lacks
+    /// decisions below it. It then needs that sequencer's unreported marks.
+    pub fn follow_floor(&mut self, from: NodeId, floor: Instance, post: &mut Post) -> bool {
+        let is_behind = post.format == Format::Two && floor > self.decided;
+        match is_behind {
+            true => post.ahead = Some(from),
+            false => self.raise_floor(floor, post),
+        }
+        !is_behind
+    }
+
     pub fn raise_floor(&mut self, floor: Instance, post: &mut Post) {
-        if floor > self.floor {
-            self.record(Record::Floor(floor), post);
+        match post.format {
+            _ if floor <= self.floor => {}
+            Format::One => self.record(Record::Floor(floor), post),
+            Format::Two => {
+                assert!(
+                    floor <= self.decided,
+                    "only decisions that were seen are forgotten"
+                );
+                self.record(Record::Forgotten(floor), post);
+            }
+        }
+    }
+
+    /// Skips to where another acceptor stands, if that is further.
+    pub fn install(&mut self, unreported: Unreported, post: &mut Post) {
+        let floor = unreported.through();
+        if floor > self.decided {
+            self.record(Record::Unreported(Box::new(unreported)), post);
+            self.record(Record::Forgotten(floor), post);
+        }
+    }
+
+    /// A quorum has flushed a log's marks below this instance.
+    pub fn report(&mut self, log: LogId, below: Instance, post: &mut Post) {
+        if below > self.unreported.reported(log) && post.membership.log(log).is_some() {
+            self.record(Record::Reported(log, below), post);
+        }
+    }
+
+    /// Answers a request for one log's marks. Of a log that it does not know, it cannot tell.
+    pub fn serve_marks(&self, to: NodeId, log: LogId, from: Instance, post: &mut Post) {
+        if post.membership.log(log).is_some() {
+            post.send(to, self.unreported.page(log, from, post.max_marks()));
         }
     }
 

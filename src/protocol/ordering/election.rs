@@ -39,6 +39,7 @@ impl Canvass {
 }
 
 /// Phase 1, for all instances from the first one that is not known here to be decided.
+#[cfg_attr(test, derive(Clone, Debug))]
 pub struct Campaign {
     pub ballot: Ballot,
     /// For each acceptor whose answer is not complete, where its next page starts.
@@ -52,7 +53,7 @@ impl Campaign {
     pub fn begin(above: Ballot, acceptor: &mut Acceptor, post: &mut Post) -> Self {
         let round = above.max(acceptor.promised).round + 1;
         let ballot = Ballot {
-            configuration: post.setup.cluster.number(),
+            configuration: post.membership.number(),
             round,
             node: post.setup.me,
         };
@@ -76,6 +77,19 @@ impl Campaign {
     /// The ballot leaves only once it is flushed, so that a restart cannot use it a second time.
     pub fn ask(&self, post: &mut Post) {
         for (&node, &from) in &self.awaited {
+            post.send_after_flush(
+                node,
+                Control::Prepare {
+                    ballot: self.ballot,
+                    from,
+                },
+            );
+        }
+    }
+
+    /// Asks one acceptor again, which has only just taken up this membership.
+    pub fn ask_again(&self, node: NodeId, post: &mut Post) {
+        if let Some(&from) = self.awaited.get(&node) {
             post.send_after_flush(
                 node,
                 Control::Prepare {

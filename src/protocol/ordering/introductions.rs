@@ -23,6 +23,7 @@ use super::lineage::Lineage;
 use super::post::Post;
 use super::{Record, TICK};
 use crate::counters::Counter;
+use crate::membership::Standing;
 use crate::protocol::time::{ms, within};
 use crate::protocol::trouble::{STALL, StallWatch};
 use crate::protocol::{Dest, Time, Trouble};
@@ -95,7 +96,7 @@ impl Introductions {
             is_recovery: is_blank,
             is_leftover: false,
             has_unflushed_progress: false,
-            changed: post.setup.cluster.nodes(|_| true),
+            changed: post.membership.nodes(|_| true),
             unflushed: Vec::new(),
             outweighed: StallWatch::default(),
             began: now,
@@ -105,6 +106,23 @@ impl Introductions {
             this.greet_all(now, post);
         }
         this
+    }
+
+    /// Makes room for the new members of the membership that `post` has just taken up, and forgets those
+    /// that were removed.
+    pub fn reconfigure(&mut self, post: &Post) {
+        let members = post.membership.members();
+        self.peers.resize_with(members.len(), Acquaintance::default);
+        for (node, peer) in (0..).map(NodeId).zip(&mut self.peers) {
+            if !post.membership.has(node) || node == post.setup.me {
+                self.changed.extend(peer.trusted().map(|_| node));
+                *peer = Acquaintance::default();
+            } else if peer.disk.is_none()
+                && let Standing::Joined(disk) = members[node.index()].standing
+            {
+                peer.disk = Some(disk);
+            }
+        }
     }
 
     pub fn snapshot(&self) -> impl Iterator<Item = Record> {
@@ -118,8 +136,10 @@ impl Introductions {
     }
 
     /// Whether every peer has accepted this node's start, or has had the time to object to it.
-    pub fn is_settled(&self, now: Time) -> bool {
-        let is_accepted_by_all = self.peers.iter().filter(|peer| !peer.accepts_me).count() <= 1;
+    pub fn is_settled(&self, now: Time, post: &Post) -> bool {
+        let mut members = post.membership.nodes(|_| true).into_iter();
+        let is_accepted_by_all =
+            members.all(|node| node == post.setup.me || self.peers[node.index()].accepts_me);
         let is_unopposed = now - self.began >= STALL && self.refusals(now).next().is_none();
         self.has_lineage() && (is_accepted_by_all || is_unopposed)
     }
@@ -130,6 +150,10 @@ impl Introductions {
 
     pub fn is_founded(&self) -> bool {
         self.cluster.is_some()
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.cluster
     }
 
     pub fn is_founding_flushed(&self, post: &Post) -> bool {
@@ -378,7 +402,7 @@ impl Introductions {
                 }
             }
         }
-        if is_reminder {
+        if is_reminder && count > 0 {
             let next = (round + post.setup.me.index()) % count;
             self.greet(now, NodeId(next as u16), post);
             self.lineage.note_progress(decided, post);
@@ -405,7 +429,7 @@ impl Introductions {
             return weighty.next().map(|(node, objection, _)| (node, objection));
         }
         let may_accept = |node: NodeId| self.peers[node.index()].refusal(now).is_none();
-        let cluster = &post.setup.cluster;
+        let cluster = &post.membership;
         let has_hope = cluster.sequencers().is_quorum(may_accept)
             && cluster.disseminators().is_quorum(may_accept);
         (!self.is_founded() && !self.is_recovery && !has_hope).then_some((first, objection))
@@ -438,6 +462,15 @@ impl Introductions {
         (!behind.is_empty()).then_some(Trouble::PeersAtFormatOne(behind))
     }
 
+    /// Greets the members that are not trusted yet.
+    pub fn greet_strangers(&self, now: Time, post: &mut Post) {
+        for node in post.membership.nodes(|_| true) {
+            if self.trusted(node).is_none() {
+                self.greet(now, node, post);
+            }
+        }
+    }
+
     fn greet_all(&mut self, now: Time, post: &mut Post) {
         for node in (0..self.peers.len() as u16).map(NodeId) {
             self.greet(now, node, post);
@@ -445,7 +478,7 @@ impl Introductions {
     }
 
     fn greet(&self, now: Time, node: NodeId, post: &mut Post) {
-        if node != post.setup.me {
+        if node != post.setup.me && post.membership.has(node) {
             let peer = &self.peers[node.index()];
             let ask = peer
                 .challenge(now)

@@ -7,13 +7,15 @@ use smallvec::SmallVec;
 
 use super::acceptor::Acceptor;
 use super::election::Campaign;
+use super::ending;
 use super::post::Post;
 use super::tally::Tally;
 use crate::counters::Counter;
+use crate::membership::{Change, Voters};
 use crate::protocol::time::{backoff, ms};
-use crate::protocol::{Dest, Time, Voters};
-use crate::wire::message::{Ballot, Control, Cut, Heartbeat, Mark, Rank};
-use crate::wire::{ClusterId, Instance, NodeId};
+use crate::protocol::{Dest, Time};
+use crate::wire::message::{Ballot, Control, Cut, Heartbeat, Mark, Rank, change_cut};
+use crate::wire::{ClusterId, Format, Instance, NodeId};
 
 const ACCEPT_TIMEOUT: Duration = ms(15);
 /// Without multicast, phase 2a goes first to the last majority alone, which spares the others a
@@ -28,6 +30,7 @@ const DIRECT: Duration = ms(5000);
 /// Cuts that gain nothing by waiting may exceed the pipeline by this factor.
 const BULK: usize = 8;
 
+#[cfg_attr(test, derive(Clone, Debug))]
 struct Proposal {
     cut: Cut,
     accepted: SmallVec<[NodeId; 8]>,
@@ -36,14 +39,17 @@ struct Proposal {
     tries: u32,
 }
 
+#[cfg_attr(test, derive(Clone, Debug))]
 pub struct Leader {
     pub ballot: Ballot,
     sequencers: Voters,
-    /// What phase 1 obliges it to propose, and then an empty cut at `fresh`.
+    /// What phase 1 obliges it to propose, then an empty cut at `fresh`, and perhaps a change.
     inherited: VecDeque<(Instance, Cut)>,
     fresh: Instance,
     next: Instance,
     has_proposed_founding: bool,
+    /// It has come to a change, after which it proposes nothing.
+    is_ending: bool,
     proposals: BTreeMap<Instance, Proposal>,
     heard: BTreeMap<NodeId, Time>,
     /// Who made the last decision.
@@ -59,6 +65,15 @@ impl Leader {
         post: &mut Post,
     ) -> Self {
         acceptor.raise_floor(campaign.floor, post);
+        // Changes below this belong to earlier memberships.
+        campaign.slots = campaign.slots.split_off(&acceptor.decided);
+        let known = acceptor
+            .slots_from(acceptor.decided)
+            .filter(|(_, slot)| slot.rank == Rank::Decided);
+        campaign
+            .slots
+            .extend(known.map(|(instance, slot)| (instance, slot.clone())));
+        let is_ending = ending::settle(&mut campaign.slots);
         let reported = campaign
             .slots
             .last_key_value()
@@ -81,7 +96,7 @@ impl Leader {
                 }
             }
         }
-        inherited.push_back((fresh, Cut::new()));
+        inherited.extend((!is_ending).then(|| (fresh, Cut::new())));
         post.counters.bump(Counter::Elections);
         Self {
             ballot: campaign.ballot,
@@ -90,6 +105,7 @@ impl Leader {
             fresh,
             next: fresh + 1,
             has_proposed_founding: false,
+            is_ending,
             proposals: BTreeMap::new(),
             heard: post
                 .sequencers
@@ -117,6 +133,18 @@ impl Leader {
                 self.next += 1;
             }
         }
+    }
+
+    /// Whether a change is on its way already.
+    pub fn is_ending(&self) -> bool {
+        self.is_ending
+    }
+
+    /// Ends the membership with a change, in the next instance.
+    pub fn propose_change(&mut self, change: &Change) {
+        assert!(!self.is_ending, "a membership ends once");
+        self.inherited.push_back((self.next, change_cut(change)));
+        (self.next, self.is_ending) = (self.next + 1, true);
     }
 
     pub fn hear(&mut self, now: Time, from: NodeId) {
@@ -153,7 +181,7 @@ impl Leader {
             .front()
             .map_or(self.next, |(instance, _)| *instance);
         let bulk = !self.inherited.is_empty() || tally.ready_count() >= post.max_marks();
-        (bulk || tally.ready_count() > 0)
+        (!self.inherited.is_empty() || (tally.ready_count() > 0 && !self.is_ending))
             && self.proposals.len() < limits.pipeline * if bulk { BULK } else { 1 }
             && (instance < self.fresh || acceptor.has_room_for(instance, limits))
     }
@@ -162,9 +190,12 @@ impl Leader {
         self.proposals
             .retain(|instance, _| !acceptor.is_decided(*instance));
         while self.can_propose(acceptor, tally, post) {
+            let limits = &post.setup.cluster.limits;
+            let has_room =
+                |log| post.format == Format::One || acceptor.unreported.has_room_for(log, limits);
             let (instance, cut) = match self.inherited.pop_front() {
                 Some(inherited) => inherited,
-                None => match tally.take_cut(post.max_marks()) {
+                None => match tally.take_cut(post.max_marks(), has_room) {
                     cut if cut.is_empty() => break,
                     cut => {
                         let instance = self.next;
@@ -267,15 +298,15 @@ impl Leader {
 
     /// Sends to every node, this one too. `deaf` tells by node whom multicast does not reach.
     pub fn announce(&self, now: Time, message: &Control, deaf: &[bool], post: &mut Post) {
-        let cluster = post.setup.cluster.clone();
-        if cluster.multicast {
+        let (multicast, membership) = (post.setup.cluster.multicast, post.membership.clone());
+        if multicast {
             post.send_to(Dest::Everyone, message);
         }
         // Who leads must not depend on multicast.
         let to_sequencers = now < self.direct_until || matches!(message, Control::Heartbeat(_));
-        for (node, member) in (0..).map(NodeId).zip(cluster.members()) {
-            let direct =
-                !cluster.multicast || deaf[node.index()] || (to_sequencers && member.sequencer);
+        let members = (0..).map(NodeId).zip(membership.members());
+        for (node, member) in members.filter(|(_, member)| member.is_present()) {
+            let direct = !multicast || deaf[node.index()] || (to_sequencers && member.sequencer);
             if direct || node == post.setup.me {
                 post.send(node, message.clone());
             }

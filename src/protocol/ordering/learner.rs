@@ -1,53 +1,35 @@
 //! The ordering core's service to its node's replicas: their votes, acks and reports go out, and
 //! decided cuts come in.
-//!
-//! Each replica is fed the cuts in instance order from a cursor of its own, so one that is slow or
-//! stalled holds up no other.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::LEADER_SILENCE;
+use super::feed::Fetching;
+use super::feeds::Feeds;
 use super::post::Post;
 use crate::counters::Counter;
-use crate::protocol::queues::{Down, Step, Up};
+use crate::membership::{Change, Standing};
+use crate::protocol::Time;
+use crate::protocol::queues::{Down, Up};
 use crate::protocol::time::{backoff, ms, within};
-use crate::protocol::{OrderingLink, Time};
+use crate::wire::admin::Proposal;
 use crate::wire::client::UpgradeState;
-use crate::wire::datagram::Speaker;
-use crate::wire::message::{Control, Cut, Heartbeat, Mark};
-use crate::wire::{Format, Instance, NodeId};
+use crate::wire::message::{Ack, Control, Heartbeat, LogInstances, Mark};
+use crate::wire::{Format, Instance, LogId, NodeId};
 
 /// Decisions of neighbouring instances may pass each other by this much.
 const REORDERING: Duration = ms(2);
 const FETCH_TIMEOUT: Duration = ms(10);
+/// With more active replicas than this, each asks only for the marks of its own log.
+const MAX_FETCHING_CUTS: usize = 8;
 const REPORT_INTERVAL: Duration = ms(200);
 /// Multicast counts as lost, to an operator, after this long without any.
 const MULTICAST_SILENCE: Duration = ms(1000);
 
-struct Feed {
-    link: OrderingLink,
-    /// The next instance to feed, once the replica has said where it stands, and how many of that
-    /// cut's marks are done.
-    next: Option<Instance>,
-    marks_done: usize,
-    kept: Instance,
-    /// The format that it was last told, and the changes of trust that it has yet to be.
-    format: Option<Format>,
-    /// Whether it was last told that this node is a leftover.
-    is_leftover: bool,
-    untold: BTreeMap<NodeId, Option<Speaker>>,
-    /// It waits to hear how far an upgrade has come.
-    asked_upgrade: bool,
-    /// When to ask for the cut that it lacks.
-    fetch_at: Option<Time>,
-    tries: u32,
-}
-
 pub struct Learner {
-    feeds: Vec<Feed>,
-    /// Decided cuts that some feed will soon need.
-    cuts: BTreeMap<Instance, Cut>,
+    pub feeds: Feeds,
+    /// The number of the membership that the replicas have been told of. Votes and reports carry it.
+    pub configuration: u32,
     /// One past the highest instance that is known to be decided.
     pub decided: Instance,
     forgotten: Instance,
@@ -61,25 +43,15 @@ pub struct Learner {
     resume_at: Time,
     turn: usize,
     votes: [Vec<Mark>; 2],
+    kept: Vec<(LogId, Instance)>,
 }
 
 impl Learner {
-    pub fn new(now: Time, links: Vec<OrderingLink>) -> Self {
-        let feed = |link| Feed {
-            link,
-            next: None,
-            marks_done: 0,
-            kept: Instance(0),
-            format: None,
-            is_leftover: false,
-            untold: BTreeMap::new(),
-            asked_upgrade: false,
-            fetch_at: None,
-            tries: 0,
-        };
+    pub fn new(now: Time) -> Self {
         Self {
-            feeds: links.into_iter().map(feed).collect(),
-            cuts: BTreeMap::new(),
+            feeds: Feeds::new(),
+            configuration: 0,
+            kept: Vec::new(),
             decided: Instance(0),
             forgotten: Instance(0),
             heartbeat: None,
@@ -92,9 +64,15 @@ impl Learner {
         }
     }
 
-    #[cfg(any(test, feature = "sim"))]
-    pub fn cut_count(&self) -> usize {
-        self.cuts.len()
+    /// Whether it has heard the leader of this membership, or of a later one.
+    pub fn has_heard_leader_of(&self, configuration: u32) -> bool {
+        (self.heartbeat)
+            .is_some_and(|(heartbeat, _)| heartbeat.ballot.configuration >= configuration)
+    }
+
+    /// Reports at the next poll, for the sake of sequencers that are new.
+    pub fn report_soon(&mut self) {
+        self.reported = None;
     }
 
     pub fn leader(&self, now: Time, patience: Duration) -> Option<NodeId> {
@@ -109,42 +87,71 @@ impl Learner {
     }
 
     pub fn deadline(&self) -> Time {
-        self.feeds
-            .iter()
-            .filter_map(|feed| feed.fetch_at)
+        let active = self.feeds.active.iter().map(|feed| &feed.fetching);
+        let fetches = active.chain([&self.feeds.resting_fetch]);
+        fetches
+            .filter_map(|it| it.at)
             .fold(self.resume_at, Time::min)
     }
 
     pub fn handle(&mut self, now: Time, from: NodeId, message: &Control, post: &mut Post) {
         match *message {
-            Control::Ack { log, ack } => {
-                let feed = self.feeds.iter_mut().find(|feed| feed.link.log == log);
-                if feed.is_some_and(|feed| !feed.link.down.push(Down::Ack(from, ack))) {
-                    post.counters.bump(Counter::DropQueueFull);
-                }
-            }
+            Control::Ack { log, ack } => self.pass_ack(from, log, 0, ack, post),
+            Control::AckIn { log, epoch, ack } => self.pass_ack(from, log, epoch, ack, post),
             Control::Decided { instance, ref cut } => {
                 self.decided = self.decided.max(instance + 1);
-                if is_needed(&self.feeds, instance, post) {
-                    self.cuts.insert(instance, cut.clone());
-                }
-                // A stalled feed keeps those from going that only a faster one has needed.
-                if self.cuts.len()
-                    > self.feeds.len() * post.setup.cluster.limits.instances as usize / 2
-                {
-                    self.drop_needless_cuts(post);
+                self.feeds.offer(instance, cut, &post.setup.cluster.limits);
+            }
+            Control::Marks {
+                log,
+                from,
+                next,
+                ref marks,
+            } => {
+                if let Some(feed) = self.feeds.wake(log) {
+                    feed.handle_marks(from, next, marks);
                 }
             }
+            Control::WantKept(ref logs) => self.answer_for_kept(from, logs, post),
             Control::Heartbeat(heartbeat) => self.handle_heartbeat(now, from, heartbeat, post),
             Control::Known {
                 floor,
                 decided,
                 led,
             } => {
-                self.note_decided(floor, decided, led);
+                self.note_decided(floor, decided, led, post);
                 self.hearsay = if led { Some(now) } else { self.hearsay };
             }
             _ => {}
+        }
+    }
+
+    fn pass_ack(&mut self, from: NodeId, log: LogId, epoch: u32, ack: Ack, post: &mut Post) {
+        let feed = self.feeds.wake(log);
+        if feed.is_some_and(|feed| !feed.link.down.push(Down::Ack(from, epoch, ack))) {
+            post.counters.bump(Counter::DropQueueFull);
+        }
+    }
+
+    /// Repeats the reports that a sequencer has missed, and asks for the checkpoints that are still due.
+    fn answer_for_kept(&mut self, to: NodeId, asked: &LogInstances, post: &mut Post) {
+        let mut logs = LogInstances::new();
+        for &(log, instance) in asked {
+            match self.feeds.wake(log) {
+                Some(feed) if feed.kept > instance => logs.push((log, feed.kept)),
+                Some(feed) => drop(feed.link.down.push(Down::WantKept(instance))),
+                None => {}
+            }
+        }
+        if !logs.is_empty() {
+            let configuration = self.configuration;
+            post.send(
+                to,
+                Control::Kept {
+                    configuration,
+                    logs,
+                },
+            );
         }
     }
 
@@ -164,20 +171,21 @@ impl Learner {
         self.heartbeat = Some((heartbeat, now));
         // The floor is left to the answer to a fetch, since most cuts below it are still on their
         // way through this node.
-        self.note_decided(Instance(0), heartbeat.decided, true);
+        self.note_decided(Instance(0), heartbeat.decided, true, post);
     }
 
-    fn note_decided(&mut self, floor: Instance, decided: Instance, led: bool) {
+    fn note_decided(&mut self, floor: Instance, decided: Instance, led: bool, post: &Post) {
         self.decided = self.decided.max(decided);
         self.forgotten = self.forgotten.max(floor);
-        for feed in &mut self.feeds {
+        if led {
+            self.feeds.led_to = Some(decided);
+        }
+        for feed in &mut self.feeds.active {
             if led {
                 feed.link.down.leave(Down::Decided(decided));
             }
-            if feed
-                .next
-                .is_some_and(|next| next < self.forgotten && !self.cuts.contains_key(&next))
-            {
+            let is_lost = |next| next < self.forgotten && !self.feeds.cuts.contains_key(&next);
+            if post.format == Format::One && feed.next.is_some_and(is_lost) {
                 feed.link.down.push(Down::Forgotten(self.forgotten));
             }
         }
@@ -185,24 +193,24 @@ impl Learner {
 
     pub fn tick(&mut self, now: Time, post: &mut Post) {
         // Without heartbeats a lost decision goes unnoticed, but any sequencer may know of it.
-        if self.leader(now, LEADER_SILENCE / 2).is_none() {
-            let from = self.feeds.iter().filter_map(|feed| feed.next).max();
-            if let Some(from) = from {
-                let to = self.next_sequencer(post);
-                post.send(to, Control::Fetch { from });
-            }
+        if self.leader(now, LEADER_SILENCE / 2).is_none()
+            && let Some(from) = self.feeds.cursors().max()
+        {
+            let to = self.next_sequencer(post);
+            post.send(to, Control::Fetch { from });
         }
-        self.drop_needless_cuts(post);
+        if self.leader(now, LEADER_SILENCE).is_none() && !within(now, self.hearsay, LEADER_SILENCE)
+        {
+            self.feeds.led_to = None;
+        }
+        self.feeds.drop_needless_cuts(&post.setup.cluster.limits);
     }
 
-    fn drop_needless_cuts(&mut self, post: &Post) {
-        self.cuts
-            .retain(|instance, _| is_needed(&self.feeds, *instance, post));
-    }
-
-    /// Sends what the replicas have to say.
-    pub fn collect(&mut self, now: Time, post: &mut Post) {
-        for feed in &mut self.feeds {
+    /// Sends what the replicas have to say. With `is_blank`, the node has yet to make up for a lost journal.
+    pub fn collect(&mut self, now: Time, is_blank: bool, post: &mut Post) {
+        self.feeds.wake_stirred();
+        let leader = self.leader(now, LEADER_SILENCE);
+        for feed in &mut self.feeds.active {
             let log = feed.link.log;
             while let Ok(note) = feed.link.up.pop() {
                 match note {
@@ -213,27 +221,65 @@ impl Learner {
                     } => {
                         self.votes[usize::from(repeated)].push(Mark { log, stream, upto });
                     }
-                    Up::Ack(to, ack) => post.send(to, Control::Ack { log, ack }),
+                    Up::Ack(to, 0, ack) => post.send(to, Control::Ack { log, ack }),
+                    Up::Ack(to, epoch, ack) => post.send(to, Control::AckIn { log, epoch, ack }),
                     Up::Upgrade => feed.asked_upgrade = true,
                     Up::Progress { next, kept } => {
-                        feed.kept = kept;
+                        if std::mem::replace(&mut feed.kept, kept) < kept
+                            && post.format == Format::Two
+                        {
+                            self.kept.push((log, kept));
+                        }
                         if Some(next) > feed.next {
-                            (feed.next, feed.marks_done, feed.fetch_at, feed.tries) =
-                                (Some(next), 0, None, 0);
+                            feed.go_to(next);
                         }
                     }
+                    Up::Moving(report) => {
+                        leader
+                            .into_iter()
+                            .for_each(|to| post.send(to, Control::Moving { log, report }));
+                    }
+                    Up::Retain(retain, set_in) => propose_retain(leader, log, retain, set_in, post),
                 }
             }
         }
         let deaf = post.setup.cluster.multicast && now - self.heard_group > LEADER_SILENCE;
         self.send_votes(now, deaf, post);
-        if let Some(kept) = self.feeds.iter().map(|feed| feed.kept).min() {
-            let known = |(said, at)| said == (kept, deaf) && now - at < REPORT_INTERVAL;
-            if !self.reported.is_some_and(known) {
-                self.reported = Some(((kept, deaf), now));
-                post.send_to_sequencers(Control::Report { kept, deaf }, false);
-            }
+        self.send_reports(now, deaf, is_blank, post);
+    }
+
+    fn send_reports(&mut self, now: Time, deaf: bool, is_blank: bool, post: &mut Post) {
+        for logs in post.pages(&self.kept) {
+            let configuration = self.configuration;
+            post.send_to_sequencers(
+                Control::Kept {
+                    configuration,
+                    logs,
+                },
+                false,
+            );
         }
+        self.kept.clear();
+        let kept = match post.format {
+            Format::One => self.feeds.active.iter().map(|feed| feed.kept).min(),
+            Format::Two => post.membership.has(post.setup.me).then_some(Instance(0)),
+        };
+        let is_known =
+            |(said, at)| Some(said) == kept.map(|it| (it, deaf)) && now - at < REPORT_INTERVAL;
+        let Some(kept) = kept.filter(|_| !self.reported.is_some_and(is_known)) else {
+            return;
+        };
+        self.reported = Some(((kept, deaf), now));
+        let is_awaited = post.membership.member(post.setup.me).standing == Standing::Awaited;
+        let report = match post.format {
+            Format::One => Control::Report { kept, deaf },
+            Format::Two => Control::Alive {
+                deaf,
+                is_blank,
+                disk: is_awaited.then_some(post.setup.disk),
+            },
+        };
+        post.send_to_sequencers(report, false);
     }
 
     /// A first vote takes the cheapest way to the leader. A repeated one goes to each sequencer.
@@ -245,7 +291,7 @@ impl Learner {
         for (votes, repeated) in self.votes.iter_mut().zip([false, true]) {
             for marks in votes.chunks(post.max_marks()) {
                 let message = Control::Votes {
-                    configuration: post.setup.cluster.number(),
+                    configuration: self.configuration,
                     marks: marks.into(),
                     repeated,
                 };
@@ -258,29 +304,13 @@ impl Learner {
         }
     }
 
-    /// Has the replicas told which copy of a peer to listen to.
-    pub fn trust(&mut self, node: NodeId, speaker: Option<Speaker>) {
-        for feed in &mut self.feeds {
-            feed.untold.insert(node, speaker);
-        }
-    }
-
-    /// Tells the replicas whether this node is a leftover, if that is news and their queues have room.
-    pub fn tell_leftover(&mut self, is_leftover: bool) {
-        for feed in &mut self.feeds {
-            if feed.is_leftover != is_leftover && feed.link.down.push(Down::Leftover(is_leftover)) {
-                feed.is_leftover = is_leftover;
-            }
-        }
-    }
-
     pub fn is_upgrade_asked(&self) -> bool {
-        self.feeds.iter().any(|feed| feed.asked_upgrade)
+        self.feeds.active.iter().any(|feed| feed.asked_upgrade)
     }
 
     /// Answers the replicas that have asked for an upgrade. Their clients ask again if that is lost.
     pub fn tell_upgrade(&mut self, state: &UpgradeState) {
-        for feed in &mut self.feeds {
+        for feed in &mut self.feeds.active {
             if std::mem::take(&mut feed.asked_upgrade) {
                 feed.link.down.push(Down::Upgrade(Box::new(state.clone())));
             }
@@ -290,42 +320,62 @@ impl Learner {
     /// Hands each replica the cuts that are next for it, and asks for those that are missing. Unless
     /// `is_founded`, the cut that gives the cluster its id is held back: once replicas have reported
     /// it, the acceptors forget it, so the id must be on this node's disk by then.
-    pub fn feed(&mut self, now: Time, format: Format, is_founded: bool, post: &mut Post) {
+    pub fn feed(&mut self, now: Time, is_founded: bool, post: &mut Post) {
         self.resume_at = Time::NEVER;
-        for index in 0..self.feeds.len() {
-            let feed = &mut self.feeds[index];
-            if !feed.tell_changes(format) || !feed.push_cuts(&self.cuts, is_founded) {
-                (self.resume_at, feed.fetch_at) = (now + ms(1), None);
-                continue;
-            }
-            let Some(from) = feed
-                .next
-                .filter(|next| *next < self.decided && !self.cuts.contains_key(next))
-            else {
-                feed.fetch_at = None;
-                continue;
-            };
-            if now >= *feed.fetch_at.get_or_insert(now + REORDERING) {
-                feed.fetch_at = Some(now + backoff(FETCH_TIMEOUT, feed.tries, &mut post.rng));
-                feed.tries = feed.tries.saturating_add(1);
-                let first_tries = feed.tries <= 2;
-                let leader = self.leader(now, LEADER_SILENCE).filter(|_| first_tries);
-                let to = leader.unwrap_or_else(|| self.next_sequencer(post));
-                post.send(to, Control::Fetch { from });
-            }
+        self.feeds.advance_resting();
+        let resting = self.feeds.resting_cursor();
+        if resting.is_some_and(|next| next < self.forgotten) {
+            self.feeds.wake_all();
         }
-        let oldest = self
-            .feeds
-            .iter()
-            .filter_map(|feed| feed.next)
-            .min()
-            .unwrap_or(Instance(0));
-        while self
-            .cuts
-            .first_key_value()
-            .is_some_and(|(instance, _)| *instance < oldest)
-        {
-            self.cuts.pop_first();
+        let mut fetching = std::mem::take(&mut self.feeds.resting_fetch);
+        self.fetch(now, None, self.feeds.resting_cursor(), &mut fetching, post);
+        self.feeds.resting_fetch = fetching;
+        let state = self.feeds.state();
+        for index in 0..self.feeds.active.len() {
+            let feed = &mut self.feeds.active[index];
+            if !feed.tell_news(state) || !feed.push_cuts(&self.feeds.cuts, is_founded) {
+                (self.resume_at, feed.fetching.at) = (now + ms(1), None);
+                continue;
+            }
+            let (log, next, mut fetching) =
+                (feed.link.log, feed.next, std::mem::take(&mut feed.fetching));
+            self.fetch(now, Some(log), next, &mut fetching, post);
+            self.feeds.active[index].fetching = fetching;
+        }
+        self.feeds.let_rest(self.decided);
+        self.feeds.drop_passed_cuts();
+    }
+
+    /// Asks for the cut that a cursor waits for, if it is decided and overdue. Where the cut is forgotten,
+    /// it asks for the marks of that cursor's log instead.
+    fn fetch(
+        &mut self,
+        now: Time,
+        log: Option<LogId>,
+        next: Option<Instance>,
+        fetching: &mut Fetching,
+        post: &mut Post,
+    ) {
+        let is_missing =
+            |next: &Instance| *next < self.decided && !self.feeds.cuts.contains_key(next);
+        let Some(from) = next.filter(is_missing) else {
+            fetching.at = None;
+            return;
+        };
+        if now < *fetching.at.get_or_insert(now + REORDERING) {
+            return;
+        }
+        fetching.at = Some(now + backoff(FETCH_TIMEOUT, fetching.tries, &mut post.rng));
+        fetching.tries = fetching.tries.saturating_add(1);
+        let leader = self
+            .leader(now, LEADER_SILENCE)
+            .filter(|_| fetching.tries <= 2);
+        let to = leader.unwrap_or_else(|| self.next_sequencer(post));
+        // Many replicas that start together would each be sent the same cuts.
+        let wants_marks = from < self.forgotten || self.feeds.active.len() > MAX_FETCHING_CUTS;
+        match log.filter(|_| wants_marks && post.format == Format::Two) {
+            Some(log) => post.send(to, Control::FetchMarks { log, from }),
+            None => post.send(to, Control::Fetch { from }),
         }
     }
 
@@ -336,55 +386,18 @@ impl Learner {
     }
 }
 
-impl Feed {
-    /// Whether the queue had room for all.
-    fn tell_changes(&mut self, format: Format) -> bool {
-        if self.format != Some(format) && !self.link.down.push(Down::Format(format)) {
-            return false;
-        }
-        self.format = Some(format);
-        while let Some(change) = self.untold.first_entry() {
-            if !self
-                .link
-                .down
-                .push(Down::Trust(*change.key(), *change.get()))
-            {
-                return false;
-            }
-            change.remove();
-        }
-        true
+/// Asks the leader to set a log's `retain`, unless that has been set again since `set_in`.
+fn propose_retain(
+    leader: Option<NodeId>,
+    log: LogId,
+    retain: Option<u64>,
+    set_in: u32,
+    post: &mut Post,
+) {
+    let is_current = (post.membership.log(log)).is_some_and(|log| log.retain_set_in == set_in);
+    if let Some(leader) = leader.filter(|_| is_current) {
+        let (number, change) = (post.membership.number(), Change::Retain(log, retain));
+        let proposal = Some(Box::new(Proposal { number, change }));
+        post.send(leader, Control::Consult { nonce: 0, proposal });
     }
-
-    /// Whether the queue had room for all.
-    fn push_cuts(&mut self, cuts: &BTreeMap<Instance, Cut>, is_founded: bool) -> bool {
-        while let Some((&instance, cut)) = self.next.and_then(|next| cuts.get_key_value(&next)) {
-            if !is_founded && cut.iter().any(|mark| mark.founds().is_some()) {
-                break;
-            }
-            for mark in &cut[self.marks_done..] {
-                if mark.log == self.link.log
-                    && !self.link.steps.push(Step::Mark(mark.stream, mark.upto))
-                {
-                    return false;
-                }
-                self.marks_done += 1;
-            }
-            if !self.link.steps.push(Step::Reached(instance + 1)) {
-                return false;
-            }
-            (self.next, self.marks_done, self.fetch_at, self.tries) =
-                (Some(instance + 1), 0, None, 0);
-        }
-        true
-    }
-}
-
-/// Whether an instance is close enough ahead of some feed to be worth keeping.
-fn is_needed(feeds: &[Feed], instance: Instance, post: &Post) -> bool {
-    let span = post.setup.cluster.limits.instances / 4;
-    feeds
-        .iter()
-        .filter_map(|feed| feed.next)
-        .any(|next| (next..next + span).contains(&instance))
 }

@@ -2,45 +2,68 @@
 //!
 //! Every node has one such core. It knows which copies of its [`peers`] to listen to. Where the node keeps
 //! logs, its [`learner`] carries their votes and acks out and brings decided cuts in. Where the
-//! node is a [`sequencer`], it counts votes and runs Multi-Paxos on cuts.
+//! node is a [`sequencer`], it counts votes and runs Multi-Paxos on cuts. It also owns the membership, and
+//! follows its [`changes`].
 
 mod acceptor;
 mod acquaintance;
+mod assignments;
+mod changes;
+mod doubt;
 mod election;
+pub mod ending;
+mod feed;
+mod feeds;
+mod forgetting;
 mod introductions;
 mod latency;
 mod leader;
 mod learner;
 mod lineage;
+#[cfg(test)]
+mod model;
 mod peers;
 mod post;
+mod receive;
 mod recovery;
+mod roll;
 mod roster;
 mod sequencer;
+mod snapshot;
+mod status;
+mod steward;
 mod tally;
+mod unreported;
 mod upgrade;
 
-use std::net::SocketAddr;
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::gate::{Gate, check_control, drop_counter};
-use super::time::{OVERWRITE_DELAY, ms};
-use super::{
-    AddressBook, Fatal, Heard, OrderingLink, OrderingStatus, Setup, Time, Transmit, Trouble,
-};
-use crate::counters::{Counter, Counters};
+use super::queues::NodeState;
+use super::time::ms;
+use super::{AddressBook, Fatal, ReplicaLink, Setup, Time, Transmit};
+use crate::counters::Counter;
+use crate::membership::Membership;
 use crate::storage::{Disk, Journal};
-use crate::wire::datagram::{Datagram, Sender, Stage};
+use crate::wire::admin::{Outlook, Proposal};
+use crate::wire::datagram::Stage;
 use crate::wire::intro::Start;
 use crate::wire::message::{Ballot, Control, Slot};
-use crate::wire::{ClusterId, DiskId, Format, Instance, NodeId};
+use crate::wire::{ClusterId, DiskId, Format, Instance, LogId, NodeId, encoded_len};
 use acceptor::Acceptor;
+use assignments::Assignments;
+pub use assignments::Duty;
+use doubt::Doubt;
 use learner::Learner;
 use peers::Peers;
 use post::Post;
 use sequencer::Sequencer;
+use snapshot::{Donor, Fetcher, Source};
+use unreported::Unreported;
 use upgrade::Upgrade;
 
 /// The time between heartbeats, and between all other looks at the clock.
@@ -64,15 +87,40 @@ enum Record {
     /// A peer's admitted start.
     PeerStart(NodeId, DiskId, Start),
     Founded(ClusterId),
+    /// A later membership than the first, and this node's id in it.
+    Membership(NodeId, Arc<Membership>),
+    /// The floor. Unlike [`Record::Floor`], it does not say that the marks below it are reported.
+    Forgotten(Instance),
+    Unreported(Box<Unreported>),
+    /// A quorum has flushed a log's marks below this instance.
+    Reported(LogId, Instance),
 }
 
 /// A node's ordering core.
 pub struct Ordering {
-    gate: Gate,
     post: Post,
     peers: Peers,
     learner: Learner,
     sequencer: Option<Sequencer>,
+    /// The acceptor of the previous membership, on a node that is no sequencer in this one.
+    retired: Option<Acceptor>,
+    /// The sequencer that this node, the previous membership's leader, has asked to take over.
+    heir: Option<NodeId>,
+    assignments: Assignments,
+    /// The journal's ticket for the latest membership, until that is flushed.
+    membership_ticket: Option<u64>,
+    donor: Donor,
+    fetcher: Fetcher,
+    doubt: Option<Doubt>,
+    /// While it waits to join: the last membership that had no place for it, and whether for its name.
+    passed_over: u32,
+    is_name_taken: bool,
+    notices_left: u32,
+    /// When a leader was last heard, or else when this node started.
+    led_at: Time,
+    outlooks: VecDeque<(u64, Outlook)>,
+    /// Why the node must stop.
+    fatal: Option<Fatal>,
     /// While an operator asks this node for one.
     upgrade: Option<Upgrade>,
     /// Another node has found every member marked with format 2.
@@ -87,14 +135,8 @@ pub struct Ordering {
 }
 
 impl Ordering {
-    /// Recovers from the journal. This blocks.
-    pub fn open(
-        setup: &Setup,
-        links: Vec<OrderingLink>,
-        disk: Box<dyn Disk>,
-        seed: u64,
-        now: Time,
-    ) -> Result<Self, Fatal> {
+    /// Recovers from the journal. This blocks. [`Ordering::pop_duty`] then tells which replicas to open.
+    pub fn open(setup: &Setup, disk: Box<dyn Disk>, seed: u64, now: Time) -> Result<Self, Fatal> {
         let cluster = &setup.cluster;
         let (journal, replay) = Journal::open(disk, setup.owner(None), cluster.limits.geometry)?;
         let mut post = Post::new(setup, journal, seed);
@@ -104,171 +146,111 @@ impl Ordering {
         let mut acceptor = Acceptor::default();
         for record in &records {
             acceptor.restore(record.clone());
+            if let Record::Membership(me, membership) = record {
+                post.adopt(*me, membership.clone());
+            }
         }
-        let is_sequencer = cluster.member(setup.me).sequencer;
-        if is_sequencer && acceptor.amnesia && post.sequencers.ids() == [setup.me] {
+        let (me, is_blank) = (post.setup.me, acceptor.amnesia);
+        if post.membership.number() > 0 && !post.membership.has(me) {
+            return Err(Fatal::Removed);
+        }
+        let is_sequencer = post.sequencers.contains(me);
+        // The file may show that the cluster has grown since the only membership that is left here.
+        if is_blank && post.sequencers.ids() == [me] && cluster.file.sequencers().ids().len() == 1 {
             return Err(match is_unreadable {
                 true => Fatal::JournalUnreadable,
                 false => Fatal::NoOtherSequencer,
             });
         }
-        Ok(Self {
-            gate: Gate::new(setup.sender(None), cluster.members().len()),
-            peers: Peers::open(now, &records, acceptor.amnesia, &mut post),
-            learner: Learner::new(now, links),
-            sequencer: is_sequencer.then(|| Sequencer::new(now, acceptor, &mut post)),
+        let peers = Peers::open(now, &records, is_blank, &mut post);
+        let is_retired = post.membership.number() > 0 && acceptor.is_abreast_of(&post.membership);
+        let (sequencer, retired) = match is_sequencer {
+            true => (Some(Sequencer::new(now, acceptor, &mut post)), None),
+            false => (None, is_retired.then_some(acceptor)),
+        };
+        // In format 2, the journal alone would tell that the node has become a sequencer.
+        let spares_journal = is_unreadable && (is_sequencer || peers.is_marked());
+        let mut this = Self {
+            peers,
+            learner: Learner::new(now),
+            sequencer,
+            retired,
+            heir: None,
+            assignments: Assignments::new(),
+            membership_ticket: None,
+            donor: Donor::default(),
+            fetcher: Fetcher::default(),
+            doubt: is_blank.then(|| Doubt::begin(&mut post)),
+            passed_over: 0,
+            is_name_taken: false,
+            notices_left: changes::NOTICES_PER_TICK,
+            led_at: now,
+            outlooks: VecDeque::new(),
+            fatal: None,
             post,
             upgrade: None,
             is_switch_asked: false,
-            spares_journal: is_sequencer && is_unreadable,
+            spares_journal,
             others_able_since: None,
             next_tick: now,
             next_refresh: now + REFRESH,
-        })
-    }
-
-    /// Takes a datagram from LAN 2.
-    pub fn handle_datagram(&mut self, now: Time, source: SocketAddr, bytes: &[u8]) -> Heard {
-        let Some(Datagram {
-            sender, messages, ..
-        }) = self.gate.admit(bytes, &mut self.post.counters)
-        else {
-            return Heard::Stranger;
         };
-        let mut is_trusted = self.peers.listens_to(now, &sender, &mut self.post);
-        let mut is_introduced = false;
-        for message in messages {
-            match message.and_then(|message| check_control(message, &self.post.setup.cluster)) {
-                Ok(message) if !is_trusted && self.spares_journal => {
-                    self.look_for_leader(now, sender.node, &message);
-                    is_introduced |= self.handle_anyones(now, &sender, source, &message);
-                }
-                Ok(message) if self.handle_anyones(now, &sender, source, &message) => {
-                    is_trusted = self.peers.listens_to(now, &sender, &mut self.post);
-                    is_introduced = true;
-                }
-                Ok(message) if is_trusted => {
-                    self.post.counters.bump(Counter::MessagesReceived);
-                    if sender.to_group && matches!(message, Control::Heartbeat(_)) {
-                        self.learner.heard_group = now;
-                    }
-                    self.handle(now, sender.node, message);
-                }
-                Ok(_) => {}
-                Err(error) => self.post.counters.bump(drop_counter(error)),
-            }
-            self.forget_replaced();
-        }
-        if !is_trusted {
-            if !is_introduced {
-                self.peers
-                    .note_stranger(now, &sender, source, &mut self.post);
-            }
-            return Heard::Stranger;
-        }
-        if let Some(upgrade) = &mut self.upgrade {
-            upgrade.hear(now, sender.node, sender.stage);
-        }
-        self.post.addresses.hear(sender.node, source, now)
-    }
-
-    /// Handles a message if it is one that counts whoever sends it, and tells whether it was.
-    fn handle_anyones(
-        &mut self,
-        now: Time,
-        sender: &Sender,
-        source: SocketAddr,
-        message: &Control,
-    ) -> bool {
-        match message {
-            Control::Refused { disk } if *disk == self.post.setup.disk => {
-                self.peers.handle_refusal(now, sender);
-            }
-            Control::Intro(intro) => {
-                self.post.counters.bump(Counter::MessagesReceived);
-                let has_leader = self.learner.leader(now, 2 * LEADER_SILENCE).is_some();
-                self.peers
-                    .handle_intro(now, (sender, source), intro, has_leader, &mut self.post);
-            }
-            _ => return false,
-        }
-        true
-    }
-
-    /// A peer that has come back may have lost what it had voted for and reported. If it has not, it
-    /// says so again.
-    fn forget_replaced(&mut self) {
-        while let Some(node) = self.peers.pop_replaced() {
-            if let Some(sequencer) = &mut self.sequencer {
-                sequencer.tally.forget(node);
-            }
-        }
-    }
-
-    /// Lets the unreadable journal be overwritten once the other sequencers have kept a leader for a
-    /// while. One heartbeat would not do: a leader outlives its quorum by a moment. Of two
-    /// sequencers neither can lead alone, so it is enough that the other shows it has a journal.
-    fn look_for_leader(&mut self, now: Time, from: NodeId, message: &Control) {
-        let is_sequencer = self.post.sequencers.contains(from);
-        let is_pair = self.post.sequencers.are_all_needed();
-        let is_able = match message {
-            Control::Heartbeat(_) => true,
-            Control::Canvass { .. } => is_pair,
-            Control::Intro(intro) => is_pair && intro.start.is_some() && is_sequencer,
-            _ => false,
-        };
-        if is_able {
-            self.spares_journal =
-                now - *self.others_able_since.get_or_insert(now) < OVERWRITE_DELAY;
-        }
-    }
-
-    fn handle(&mut self, now: Time, from: NodeId, message: Control) {
-        match message {
-            Control::Hello { ask: true } => self.post.send(from, Control::Hello { ask: false }),
-            Control::MarkFormat => self.peers.ask_for_mark(),
-            Control::Switch => self.is_switch_asked = true,
-            // A node that was recovered in the middle of an upgrade has missed its mark.
-            Control::Accept { ref cut, .. } | Control::Decided { ref cut, .. }
-                if self.peers.stage() < Stage::Marked
-                    && cut.iter().any(|mark| mark.founds().is_some()) =>
-            {
-                return self.peers.ask_for_mark();
-            }
-            _ => {}
-        }
-        self.learner.handle(now, from, &message, &mut self.post);
-        if let Some(sequencer) = &mut self.sequencer {
-            sequencer.handle(now, from, message, &mut self.post);
-        }
+        this.assign();
+        Ok(this)
     }
 
     /// Does all that the input so far, the disk and the time allow. Tells whether there is more.
     pub fn poll(&mut self, now: Time) -> Result<bool, Fatal> {
         if let Some((node, objection)) = self.peers.final_refusal(now, &self.post) {
-            let by = self.post.setup.cluster.member(node).name.clone();
+            let by = self.post.membership.member(node).name.clone();
             return Err(Fatal::Refused { by, objection });
         }
         if self.post.reap_flush(now)? {
             self.peers.reap_flush(now, &mut self.post);
+            self.publish(now);
+        }
+        if let Some(fatal) = self.fatal.take() {
+            return Err(fatal);
         }
         let is_tick = now >= self.next_tick;
         if is_tick {
             self.tick(now);
         }
-        self.learner.collect(now, &mut self.post);
+        self.learner
+            .collect(now, self.peers.is_blank(), &mut self.post);
         self.deliver_own(now);
         self.poll_sequencer(now, is_tick);
+        self.fetch_snapshot(now);
+        self.learner.feeds.set_state(NodeState {
+            format: self.peers.format(),
+            is_leftover: self.peers.is_leftover(),
+            is_in_doubt: self.is_in_doubt()
+                || (self.peers.is_blank() && self.membership_ticket.is_some()),
+        });
         while let Some((node, speaker)) = self.peers.pop_change() {
-            self.learner.trust(node, speaker);
+            self.learner.feeds.trust(node, speaker);
         }
-        self.learner.tell_leftover(self.peers.is_leftover());
         let is_founded = self.peers.is_founding_flushed(&self.post);
-        self.learner
-            .feed(now, self.peers.format(), is_founded, &mut self.post);
+        self.learner.feed(now, is_founded, &mut self.post);
         self.flush(now);
         let sequencer = self.sequencer.as_ref();
         Ok(self.post.has_own() || sequencer.is_some_and(|it| it.has_work(&self.post)))
+    }
+
+    fn fetch_snapshot(&mut self, now: Time) {
+        let ahead = self.post.ahead.take();
+        if let Some(address) = ahead.and_then(|node| self.post.addresses.address(node)) {
+            let is_suspect = false;
+            self.fetcher.begin(
+                now,
+                Source {
+                    address,
+                    is_suspect,
+                },
+                true,
+            );
+        }
+        self.fetcher.poll(now, self.peers.cluster(), &mut self.post);
     }
 
     fn tick(&mut self, now: Time) {
@@ -276,6 +258,15 @@ impl Ordering {
         self.post.journal.retry_space();
         self.peers.tick(now, self.learner.decided, &mut self.post);
         self.learner.tick(now, &mut self.post);
+        self.donor.tick(now);
+        self.notices_left = changes::NOTICES_PER_TICK;
+        if self.learner.leader(now, LEADER_SILENCE).is_some() {
+            self.led_at = now;
+        }
+        if let Some(doubt) = self.doubt.as_ref().filter(|_| self.peers.is_marked()) {
+            doubt.tick(&mut self.post);
+        }
+        self.greet_sequencers();
         if now >= self.next_refresh {
             self.next_refresh = now + REFRESH;
             self.post.journal.refresh();
@@ -291,6 +282,7 @@ impl Ordering {
     }
 
     fn poll_sequencer(&mut self, now: Time, is_tick: bool) {
+        self.follow_decisions(now);
         let is_ready = self.peers.format() == Format::Two || self.is_switch_asked;
         let wants_founding = is_ready && self.peers.stage() == Stage::Marked;
         if let Some(sequencer) = &mut self.sequencer {
@@ -302,12 +294,21 @@ impl Ordering {
         };
         if !sequencer.acceptor.amnesia {
             self.peers.end_recovery();
+            self.doubt = None;
         }
+    }
+
+    /// Acts on the decisions that concern the whole cluster. It must come before the acceptor forgets them.
+    fn follow_decisions(&mut self, now: Time) {
         if self.peers.stage() < Stage::Founded
-            && let Some(cluster) = sequencer.decided_founding()
+            && let Some(cluster) = self
+                .sequencer
+                .as_mut()
+                .and_then(Sequencer::decided_founding)
         {
             self.peers.found(now, cluster, &mut self.post);
         }
+        self.follow_ending(now);
     }
 
     /// A node that is no sequencer has made up for its journal once it follows a leader. That must be
@@ -315,21 +316,29 @@ impl Ordering {
     fn end_recovery_without_acceptor(&mut self, now: Time) {
         if self.peers.is_blank()
             && self.learner.leader(now, LEADER_SILENCE).is_some()
-            && self.peers.is_settled(now)
+            && self.peers.is_settled(now, &self.post)
+            && !self.is_in_doubt()
         {
             self.peers.end_recovery();
+            self.doubt = None;
+            self.retired
+                .iter_mut()
+                .for_each(|acceptor| acceptor.amnesia = false);
             self.post.journal.append(&Record::Amnesia(false));
             self.post.journal.commit();
         }
     }
 
     fn flush(&mut self, now: Time) {
+        let (format, me) = (self.peers.format(), self.post.setup.me);
+        let later = (self.post.membership.number() > 0).then(|| self.post.membership.clone());
         let snapshot = || {
             let mut records = self.peers.snapshot();
-            match &self.sequencer {
-                Some(sequencer) => records.extend(sequencer.acceptor.snapshot()),
+            match (self.sequencer.as_ref().map(|it| &it.acceptor)).or(self.retired.as_ref()) {
+                Some(acceptor) => records.extend(acceptor.snapshot(format)),
                 None => records.extend(self.peers.is_blank().then_some(Record::Amnesia(true))),
             }
+            records.extend(later.map(|membership| Record::Membership(me, membership)));
             records.into_iter()
         };
         if !self.spares_journal {
@@ -339,8 +348,7 @@ impl Ordering {
 
     /// Works towards format 2, for an operator who is known to want that `until` then. See [`upgrade`].
     fn note_upgrade_request(&mut self, now: Time, until: Time) {
-        let nodes = self.post.setup.cluster.members().len();
-        let upgrade = self.upgrade.get_or_insert_with(|| Upgrade::new(now, nodes));
+        let upgrade = self.upgrade.get_or_insert_with(|| Upgrade::new(now));
         upgrade.renew(until);
     }
 
@@ -358,19 +366,52 @@ impl Ordering {
 
     /// The directory's mark is flushed.
     pub fn note_marked(&mut self, now: Time) {
+        self.post.setup.format = Format::Two;
         self.peers.note_marked(now, &mut self.post);
+    }
+
+    /// The next thing to do about the node's replicas. Ask after the start, and after every poll.
+    pub fn pop_duty(&mut self) -> Option<Duty> {
+        self.assignments
+            .pop_duty(self.doubt.is_none() && self.membership_ticket.is_none())
+    }
+
+    /// Joins the replica of a [`Duty::Open`] to this core. Each side's waker is called when it has input.
+    pub fn link(&mut self, log: LogId, replica: &Waker, ordering: &Waker) -> ReplicaLink {
+        let limits = &self.post.setup.cluster.limits;
+        self.learner.feeds.add(log, limits, replica, ordering)
+    }
+
+    /// The latest membership that the journal has flushed. It has no members until the node has joined.
+    pub fn membership(&self) -> &Arc<Membership> {
+        self.assignments.membership()
+    }
+
+    /// This node's id in that membership, or [`NodeId::NONE`].
+    pub fn me(&self) -> NodeId {
+        self.assignments.me()
+    }
+
+    /// Asks the leader for its outlook, and perhaps for a change. An answer, if one comes, is given by
+    /// [`Ordering::pop_outlook`] with this nonce, which must not be 0.
+    pub fn consult(&mut self, now: Time, nonce: u64, proposal: Option<Box<Proposal>>) {
+        let fits = |it: &Proposal| encoded_len(&it.change) <= self.post.change_bytes();
+        if let Some(leader) = self.learner.leader(now, 2 * LEADER_SILENCE)
+            && self.peers.format() == Format::Two
+            && proposal.as_deref().is_none_or(fits)
+        {
+            self.post.send(leader, Control::Consult { nonce, proposal });
+        }
+    }
+
+    /// The next answer of the leader.
+    pub fn pop_outlook(&mut self) -> Option<(u64, Outlook)> {
+        self.outlooks.pop_front()
     }
 
     /// Where the peers are reached on LAN 2.
     pub fn addresses(&mut self) -> &mut AddressBook {
         &mut self.post.addresses
-    }
-
-    /// Handles what this node has sent to itself.
-    fn deliver_own(&mut self, now: Time) {
-        while let Some(message) = self.post.pop_own() {
-            self.handle(now, self.post.setup.me, message);
-        }
     }
 
     /// The next send for LAN 2.
@@ -392,71 +433,7 @@ impl Ordering {
         } else {
             self.next_tick
         };
-        tick.min(self.learner.deadline()).min(sequencer)
-    }
-
-    /// What has been counted since the start.
-    pub fn counters(&self) -> &Counters {
-        &self.post.counters
-    }
-
-    /// How ordering is doing, as seen from here.
-    pub fn status(&self, now: Time) -> OrderingStatus {
-        let leader = self.learner.leader(now, 2 * LEADER_SILENCE);
-        let mut troubles = Vec::from_iter(leader.is_none().then_some(Trouble::NoLeader));
-        troubles.extend(self.peers.trouble(now, leader.is_some()));
-        troubles.extend(self.post.trouble(now));
-        troubles.extend(match &self.sequencer {
-            Some(_) if self.spares_journal => Some(Trouble::JournalUnreadable),
-            Some(sequencer) => sequencer.trouble(now),
-            None => None,
-        });
-        OrderingStatus {
-            leader,
-            troubles,
-            format: Some(self.peers.format()),
-            decided: self.learner.decided,
-            recovering: self
-                .sequencer
-                .as_ref()
-                .is_some_and(|sequencer| sequencer.acceptor.amnesia),
-            multicast_lost: self.learner.has_lost_multicast(now, &self.post),
-        }
-    }
-
-    /// All that the acceptor remembers, as it would tell it in phase 1. None if this is no
-    /// sequencer, or it knows that it has forgotten.
-    #[cfg(any(test, feature = "sim"))]
-    pub fn acceptor_state(&self) -> Option<crate::wire::message::Promise> {
-        let acceptor = &self.sequencer.as_ref()?.acceptor;
-        let slots = acceptor
-            .slots_from(Instance(0))
-            .map(|(at, slot)| (at, slot.clone()));
-        (!acceptor.amnesia).then(|| crate::wire::message::Promise {
-            ballot: acceptor.promised,
-            floor: acceptor.floor,
-            from: Instance(0),
-            more: None,
-            slots: slots.collect(),
-        })
-    }
-
-    /// The size of each queue and table, for checking that it is bounded.
-    #[cfg(any(test, feature = "sim"))]
-    pub fn footprint(&self) -> Vec<(&'static str, usize)> {
-        let sequencer = self.sequencer.as_ref();
-        vec![
-            ("cuts", self.learner.cut_count()),
-            (
-                "slots",
-                sequencer.map_or(0, |sequencer| sequencer.acceptor.slots.len()),
-            ),
-            (
-                "tallied_streams",
-                sequencer.map_or(0, |sequencer| sequencer.tally.len()),
-            ),
-            ("held_replies", self.post.held_count()),
-            ("journal_bytes", self.post.journal.waiting_bytes()),
-        ]
+        let deadlines = [self.learner.deadline(), self.fetcher.deadline(), sequencer];
+        deadlines.into_iter().fold(tick, Time::min)
     }
 }

@@ -48,7 +48,7 @@ pub struct Peers {
 impl Peers {
     /// Takes the records of the journal that are about peers and starts.
     pub fn open(now: Time, records: &[Record], is_blank: bool, post: &mut Post) -> Self {
-        let mut roster = Roster::new(post.setup.cluster.members().len());
+        let mut roster = Roster::new(post.membership.members().len());
         let mut restored = Restored::default();
         for record in records {
             match *record {
@@ -63,7 +63,9 @@ impl Peers {
         // A marked directory with a history but no start is that of an upgrade that is not decided.
         let is_new = is_marked && records.is_empty();
         let known = if is_new || !restored.lineage.is_empty() || restored.cluster.is_some() {
-            let introductions = Introductions::new(now, restored, roster.disks(), is_blank, post);
+            let mut introductions =
+                Introductions::new(now, restored, roster.disks(), is_blank, post);
+            introductions.reconfigure(post);
             Known::ByStart(Box::new(introductions))
         } else {
             roster.greet_all(post);
@@ -115,8 +117,36 @@ impl Peers {
     }
 
     /// Whether no peer is likely to object to this node's start any more.
-    pub fn is_settled(&self, now: Time) -> bool {
-        self.introductions().is_none_or(|it| it.is_settled(now))
+    pub fn is_settled(&self, now: Time, post: &Post) -> bool {
+        self.introductions()
+            .is_none_or(|it| it.is_settled(now, post))
+    }
+
+    /// The cluster's id, once this node knows it.
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.introductions()?.cluster()
+    }
+
+    /// Follows the membership that `post` has just taken up.
+    pub fn reconfigure(&mut self, post: &Post) {
+        if let Known::ByStart(introductions) = &mut self.known {
+            introductions.reconfigure(post);
+        }
+    }
+
+    /// Greets the members that are not trusted yet.
+    pub fn greet_strangers(&self, now: Time, post: &mut Post) {
+        if let Some(introductions) = self.introductions() {
+            introductions.greet_strangers(now, post);
+        }
+    }
+
+    /// A node has spoken whose membership has changed, which only happens in format 2. As with an
+    /// introduction, only a node that is blank or marked follows it there.
+    pub fn note_changed_cluster(&mut self, now: Time, post: &mut Post) {
+        if self.is_blank || self.marking == Marking::Done {
+            self.follow_to_format_2(now, post);
+        }
     }
 
     /// Whether most sequencers belong to another cluster.
@@ -127,6 +157,10 @@ impl Peers {
     /// Whether the cluster's id is on this node's disk.
     pub fn is_founding_flushed(&self, post: &Post) -> bool {
         (self.introductions()).is_some_and(|it| it.is_founding_flushed(post))
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.marking == Marking::Done
     }
 
     pub fn wants_mark(&self) -> bool {

@@ -3,17 +3,21 @@
 //! A message that vouches for something waits here until the journal has flushed it.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use super::Record;
 use super::latency::Latency;
 use crate::counters::{Counter, Counters};
+use crate::membership::{Membership, Voters};
+use crate::protocol::gate::Gate;
 use crate::protocol::outbox::Outbox;
 use crate::protocol::trouble::STALL;
-use crate::protocol::{AddressBook, Dest, Setup, Time, Transmit, Trouble, Voters};
+use crate::protocol::{AddressBook, Dest, Setup, Time, Transmit, Trouble};
 use crate::storage::{Journal, StorageError};
+use crate::wire::admin::MAX_CHANGE_BYTES;
 use crate::wire::datagram::Stage;
-use crate::wire::message::Control;
-use crate::wire::{Format, NodeId};
+use crate::wire::message::{CHANGE_MARK_BYTES, Control, LogInstances};
+use crate::wire::{Format, Instance, LogId, NodeId};
 
 /// While a flush hangs, further messages are dropped like lost ones.
 const MAX_HELD: usize = 1024;
@@ -23,7 +27,16 @@ const MARK_BYTES: usize = 21;
 
 pub struct Post {
     pub setup: Setup,
+    pub gate: Gate,
+    /// The latest membership that this node knows. The journal may not have flushed it yet.
+    pub membership: Arc<Membership>,
     pub sequencers: Voters,
+    /// The format that this node speaks.
+    pub format: Format,
+    /// Whether it knows the cluster's id.
+    pub is_founded: bool,
+    /// A sequencer that has forgotten decisions which this one lacks.
+    pub ahead: Option<NodeId>,
     pub journal: Journal<Record>,
     pub rng: fastrand::Rng,
     pub counters: Counters,
@@ -38,19 +51,53 @@ pub struct Post {
 
 impl Post {
     pub fn new(setup: &Setup, journal: Journal<Record>, seed: u64) -> Self {
+        let first = &setup.cluster.first;
         Self {
             setup: setup.clone(),
-            sequencers: setup.cluster.sequencers().clone(),
+            gate: gate(setup, first),
+            membership: first.clone(),
+            sequencers: first.sequencers().clone(),
+            format: Format::One,
+            is_founded: false,
+            ahead: None,
             journal,
             rng: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
-            addresses: AddressBook::new(setup.cluster.members().len()),
+            addresses: AddressBook::default(),
             flush_latency: Latency::default(),
             flush_began: None,
-            outbox: Outbox::new(setup.sender(None), setup.cluster.limits.datagram_bytes),
+            outbox: Outbox::new(
+                setup.sender(None, first.layout(), 0),
+                setup.cluster.limits.datagram_bytes,
+            ),
             own: VecDeque::new(),
             held: VecDeque::new(),
         }
+    }
+
+    /// Takes up a later membership. The promises and acceptances that wait were for the earlier one.
+    pub fn adopt(&mut self, me: NodeId, membership: Arc<Membership>) {
+        self.outbox
+            .reconfigure(me, membership.layout(), membership.number());
+        self.held.clear();
+        self.own.retain(Control::outlives_its_membership);
+        (self.setup.me, self.sequencers) = (me, membership.sequencers().clone());
+        self.gate = gate(&self.setup, &membership);
+        (self.membership, self.ahead) = (membership, None);
+    }
+
+    /// How many bytes the encoding of a change may take, so that any message takes its cut.
+    pub fn change_bytes(&self) -> usize {
+        let (mark, carried) = CHANGE_MARK_BYTES;
+        MAX_CHANGE_BYTES.min(self.list_bytes() / mark * carried)
+    }
+
+    /// Splits a list into pieces that each fit a message.
+    pub fn pages<'a>(
+        &self,
+        list: &'a [(LogId, Instance)],
+    ) -> impl Iterator<Item = LogInstances> + use<'a> {
+        list.chunks(self.max_marks()).map(LogInstances::from)
     }
 
     /// How many bytes a message's list may take.
@@ -77,6 +124,7 @@ impl Post {
 
     /// Sets what the headers say of this node.
     pub fn speak_as(&mut self, format: Format, stage: Stage) {
+        (self.format, self.is_founded) = (format, stage == Stage::Founded);
         self.outbox.speak_as(self.setup.speaker(format), stage);
     }
 
@@ -89,7 +137,7 @@ impl Post {
         } else if others.next().is_some() {
             self.outbox.send(Dest::Sequencers, &message);
         }
-        if self.setup.cluster.member(me).sequencer {
+        if self.sequencers.contains(me) {
             self.own.push_back(message);
         }
     }
@@ -150,6 +198,12 @@ impl Post {
         self.held.len()
     }
 
+    /// Takes the messages that wait for a flush, for a test that plays the disk itself.
+    #[cfg(test)]
+    pub fn take_held(&mut self) -> impl Iterator<Item = (NodeId, Control)> {
+        self.held.drain(..).map(|(_, to, message)| (to, message))
+    }
+
     pub fn has_own(&self) -> bool {
         !self.own.is_empty()
     }
@@ -161,4 +215,9 @@ impl Post {
     pub fn pop_transmit(&mut self) -> Option<Transmit> {
         self.outbox.pop(&mut self.counters)
     }
+}
+
+fn gate(setup: &Setup, membership: &Membership) -> Gate {
+    let me = setup.sender(None, membership.layout(), membership.number());
+    Gate::new(me, membership.members().len())
 }

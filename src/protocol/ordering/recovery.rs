@@ -6,7 +6,8 @@
 //!    sends it, so no ballot that was promised here is above all the answers.
 //! 2. It has a higher ballot win without it. That leader settles every instance that the lost
 //!    state could have been part of, all of which lie below its `fresh` instance.
-//! 3. When the floor has passed `fresh`, it adopts that ballot and that floor.
+//! 3. When the floor has passed `fresh`, it adopts that ballot and that floor. In format 2 it copies the
+//!    leader's unreported marks, as soon as `fresh` is decided.
 //!
 //! Step 1 cannot do with a majority. A sequencer that does not answer may be a candidate that holds
 //! this node's lost promise, for a ballot that nobody else has heard of yet.
@@ -23,8 +24,9 @@ use super::acceptor::Acceptor;
 use super::post::Post;
 use crate::protocol::trouble::STALL;
 use crate::protocol::{Time, Trouble};
-use crate::wire::NodeId;
+
 use crate::wire::message::{Ballot, Control, Heartbeat};
+use crate::wire::{Format, NodeId};
 
 pub struct Recovery {
     nonce: u64,
@@ -96,16 +98,17 @@ impl Recovery {
         acceptor: &mut Acceptor,
         post: &mut Post,
     ) {
-        if self.awaited.is_empty() && heartbeat.ballot > self.highest {
-            self.hopeful_at = now;
+        if !self.awaited.is_empty() || heartbeat.ballot <= self.highest {
+            return;
         }
-        if self.awaited.is_empty()
-            && heartbeat.ballot > self.highest
-            && heartbeat.floor > heartbeat.fresh
-        {
+        self.hopeful_at = now;
+        let floor = match post.format {
+            Format::One => heartbeat.floor,
+            Format::Two => heartbeat.decided.min(heartbeat.fresh + 1),
+        };
+        if floor > heartbeat.fresh && acceptor.follow_floor(heartbeat.ballot.node, floor, post) {
             let promised = heartbeat.ballot.max(acceptor.promised);
             acceptor.record(Record::Promised(promised), post);
-            acceptor.raise_floor(heartbeat.floor, post);
             acceptor.record(Record::Amnesia(false), post);
             post.journal.commit();
         }

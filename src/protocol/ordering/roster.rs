@@ -121,7 +121,7 @@ impl Roster {
     pub fn tick(&mut self, post: &mut Post) {
         self.ticks += 1;
         let count = self.peers.len();
-        if !self.ticks.is_multiple_of(TICKS_PER_REMINDER) {
+        if !self.ticks.is_multiple_of(TICKS_PER_REMINDER) || count == 0 {
             return;
         }
         let round = self.ticks / TICKS_PER_REMINDER;

@@ -7,17 +7,21 @@ use std::time::Duration;
 use super::LEADER_SILENCE;
 use super::acceptor::Acceptor;
 use super::election::{Campaign, Canvass};
+use super::forgetting::Forgetting;
 use super::latency::{Latency, OpenBallots};
 use super::leader::Leader;
 use super::post::Post;
 use super::recovery::Recovery;
+use super::roll::Roll;
+use super::steward::Steward;
 use super::tally::Tally;
 use crate::counters::Counter;
 use crate::protocol::time::ms;
 use crate::protocol::trouble::StallWatch;
 use crate::protocol::{Time, Trouble};
+use crate::wire::admin::Proposal;
 use crate::wire::message::{Ballot, Control, Heartbeat, Mark};
-use crate::wire::{ClusterId, Instance, NodeId};
+use crate::wire::{ClusterId, Format, Instance, LogId, NodeId};
 
 /// A follower waits between once and twice this long for a leader before it canvasses.
 const ELECTION_TIMEOUT: Duration = ms(300);
@@ -35,7 +39,12 @@ enum Role {
 pub struct Sequencer {
     pub acceptor: Acceptor,
     pub tally: Tally,
+    roll: Roll,
+    steward: Steward,
+    forgetting: Forgetting,
     role: Role,
+    /// It has taken over from another leader, and may lead before it hears the disseminators.
+    is_heir: bool,
     /// While it makes up for a lost journal. It then stays a follower.
     recovery: Option<Recovery>,
     /// The last leader that was heard, other than this node, and when.
@@ -45,6 +54,9 @@ pub struct Sequencer {
     /// When to give up waiting for a leader, or on becoming one.
     timeout: Time,
     fruitless_ballots: u32,
+    /// The journal's ticket for its last ballot. It begins no other before that is flushed: with a disk
+    /// that hangs it could never lead, and yet would keep outbidding those that can.
+    ballot_ticket: u64,
     /// How long its own campaigns and proposals have taken to be answered.
     round_latency: Latency,
     open_ballots: OpenBallots,
@@ -63,22 +75,68 @@ impl Sequencer {
         let stagger = ms(post
             .rng
             .u64(..=50 * (post.sequencers.ids().len() as u64 - 1)));
-        Self {
+        let mut this = Self {
             role: Role::Following,
-            recovery: acceptor.amnesia.then(|| Recovery::begin(now, post)),
+            is_heir: false,
+            recovery: None,
+            roll: Roll::new(now),
+            steward: Steward::default(),
+            forgetting: Forgetting::default(),
             round_latency: Latency::default(),
             open_ballots: OpenBallots::default(),
             uninformed: StallWatch::default(),
             full: StallWatch::default(),
             searched: Instance(0),
             acceptor,
-            tally: Tally::new(&post.setup.cluster),
+            tally: Tally::default(),
             leader: None,
             highest: Ballot::default(),
             timeout: now + stagger,
             fruitless_ballots: 0,
-            deaf: vec![false; post.setup.cluster.members().len()],
+            ballot_ticket: 0,
+            deaf: Vec::new(),
+        };
+        this.take_up_membership(now, post);
+        this
+    }
+
+    /// Begins the Paxos of the membership that `post` has just taken up. A leader goes on leading.
+    pub fn reconfigure(&mut self, now: Time, post: &mut Post) {
+        let has_led = self.is_leading();
+        self.take_up_membership(now, post);
+        (self.leader, self.highest, self.fruitless_ballots) = (None, self.acceptor.promised, 0);
+        self.is_heir &= has_led;
+        match has_led {
+            true => self.campaign(now, post),
+            false => self.wait_for_leader(now, post),
         }
+    }
+
+    fn take_up_membership(&mut self, now: Time, post: &mut Post) {
+        assert!(
+            self.acceptor.is_abreast_of(&post.membership),
+            "a sequencer has what earlier memberships have decided"
+        );
+        self.tally.reconfigure(&post.membership);
+        self.steward.reconfigure(now, &post.membership);
+        self.deaf.resize(post.membership.members().len(), false);
+        self.recovery = (self.acceptor.amnesia).then(|| Recovery::begin(now, post));
+    }
+
+    pub fn is_leading(&self) -> bool {
+        matches!(self.role, Role::Leading(_))
+    }
+
+    /// For a leader that is no sequencer any more: which of the new ones should take over.
+    pub fn heir(&self, now: Time, post: &Post) -> Option<NodeId> {
+        let mut sequencers = post.sequencers.ids().iter().copied();
+        sequencers.find(|node| self.is_leading() && self.roll.is_up(now, *node))
+    }
+
+    /// A node has come back, perhaps without what it had voted for and reported.
+    pub fn forget(&mut self, node: NodeId) {
+        self.tally.forget(node);
+        self.steward.forget(node);
     }
 
     pub fn handle(&mut self, now: Time, from: NodeId, message: Control, post: &mut Post) {
@@ -95,10 +153,25 @@ impl Sequencer {
                     },
                 );
             }
-            (Control::Report { kept, deaf }, _) => {
+            (Control::Report { kept, deaf }, _) if post.format == Format::One => {
                 self.deaf[from.index()] = deaf;
-                if let Some(floor) = self.tally.report(now, from, kept) {
+                self.roll.hear(now, from, false, None);
+                if let Some(floor) = self.tally.report_all(from, kept) {
                     self.acceptor.raise_floor(floor, post);
+                }
+            }
+            (
+                Control::Alive {
+                    deaf,
+                    is_blank,
+                    disk,
+                },
+                _,
+            ) => {
+                self.deaf[from.index()] = deaf;
+                self.roll.hear(now, from, is_blank, disk);
+                if disk.is_some() {
+                    self.steward.note_news();
                 }
             }
             _ if is_barred => {}
@@ -109,20 +182,66 @@ impl Sequencer {
                     repeated,
                 },
                 role,
-            ) if configuration == post.setup.cluster.number() => {
+            ) => {
                 let news = marks
                     .iter()
-                    .filter(|mark| self.tally.vote(now, from, **mark))
+                    .filter(|mark| self.tally.vote(now, from, configuration, **mark))
                     .count();
                 if let (Role::Leading(leader), true) = (role, repeated && news > 0) {
                     leader.avoid_group(now);
                 }
             }
+            (
+                Control::Kept {
+                    configuration,
+                    logs,
+                },
+                _,
+            ) if post.format == Format::Two => {
+                for (log, kept) in logs {
+                    if let Some(below) = self.tally.report(log, from, configuration, kept) {
+                        self.note_reported(log, below, post);
+                    }
+                }
+            }
+            (Control::Reported(logs), _) if post.format == Format::Two => {
+                for (log, below) in logs {
+                    self.note_reported(log, below, post);
+                }
+            }
+            (Control::WantKept(logs), _) if from != post.setup.me => {
+                Forgetting::answer(from, logs, &self.acceptor, post)
+            }
+            (Control::FetchMarks { log, from: first }, _) => {
+                self.acceptor.serve_marks(from, log, first, post)
+            }
+            (Control::Confirm { nonce }, _) if !self.acceptor.has_open_change() => {
+                post.send(from, Control::Confirmed { nonce })
+            }
+            (Control::Moving { log, report }, _) => self.steward.handle_report(from, log, report),
+            (Control::Consult { nonce, proposal }, _) => {
+                self.consult(now, from, nonce, proposal.map(|it| *it), post)
+            }
+            (Control::Succeed, Role::Following | Role::Canvassing(_))
+                if self.leader.is_none() && !self.is_heir =>
+            {
+                self.is_heir = true;
+                self.campaign(now, post);
+            }
+            // A follower that hears no reports falls behind, and then takes over the leader's marks.
+            (Control::Decided { .. }, Role::Following)
+                if post.format == Format::Two
+                    && self
+                        .acceptor
+                        .unreported
+                        .is_overfull(&post.setup.cluster.limits) => {}
             (Control::Decided { instance, cut }, _) => {
                 self.tally.note_decided(&cut);
                 self.acceptor.learn(instance, cut, post);
             }
-            (Control::Known { floor, .. }, _) => self.acceptor.raise_floor(floor, post),
+            (Control::Known { floor, .. }, _) => {
+                self.acceptor.follow_floor(from, floor, post);
+            }
             (Control::Fetch { from: instance }, _) => {
                 self.acceptor
                     .serve_fetch(from, instance, self.is_led(now), post);
@@ -132,6 +251,34 @@ impl Sequencer {
             }
             _ => {}
         }
+    }
+
+    fn note_reported(&mut self, log: LogId, below: Instance, post: &mut Post) {
+        self.acceptor.report(log, below, post);
+        self.tally.unpark();
+    }
+
+    /// Answers a client's question, if this node leads, and proposes its change if that is allowed.
+    fn consult(
+        &mut self,
+        now: Time,
+        from: NodeId,
+        nonce: u64,
+        proposal: Option<Proposal>,
+        post: &mut Post,
+    ) {
+        let Role::Leading(leader) = &mut self.role else {
+            return;
+        };
+        let (outlook, change) = self.steward.consult(now, proposal, &self.roll, post);
+        if self.roll.is_young(now) && !outlook.down.is_empty() {
+            return;
+        }
+        if let Some(change) = change.filter(|_| post.is_founded && !leader.is_ending()) {
+            leader.propose_change(&change);
+        }
+        let outlook = Box::new(outlook);
+        post.send(from, Control::Outlook { nonce, outlook });
     }
 
     fn advance_recovery(&mut self, now: Time, from: NodeId, message: &Control, post: &mut Post) {
@@ -190,7 +337,7 @@ impl Sequencer {
                 floor,
             } => {
                 self.follow(now, ballot, post);
-                self.acceptor.raise_floor(floor, post);
+                self.acceptor.follow_floor(from, floor, post);
                 self.acceptor.accept(ballot, instance, cut, post);
             }
             Control::Heartbeat(heartbeat) if from != post.setup.me => {
@@ -209,7 +356,7 @@ impl Sequencer {
         } = heartbeat;
         self.follow(now, ballot, post);
         self.acceptor.promise(ballot, post);
-        self.acceptor.raise_floor(floor, post);
+        self.acceptor.follow_floor(ballot.node, floor, post);
         let stable = self.tally.undecided(post.max_marks());
         post.send(
             ballot.node,
@@ -242,10 +389,18 @@ impl Sequencer {
                 if page.ballot == campaign.ballot =>
             {
                 let ballot = page.ballot;
-                if campaign.handle_promise(from, page, post) {
+                // It asks again once it has the marks that stand for what the acceptor has forgotten.
+                let may_count = post.format == Format::One
+                    || self.acceptor.follow_floor(from, page.floor, post);
+                if may_count && campaign.handle_promise(from, page, post) {
                     self.time_ballot(now, ballot);
                     self.lead(now, post);
                 }
+            }
+            (Control::Hello { .. }, Role::Campaigning(campaign))
+                if post.membership.number() > 0 =>
+            {
+                campaign.ask_again(from, post)
             }
             // Its own promise says nothing of how long the others take.
             (Control::Promise(late), _) if from != post.setup.me => {
@@ -270,7 +425,7 @@ impl Sequencer {
                 Role::Leading(leader),
             ) if ballot == leader.ballot => {
                 leader.hear(now, from);
-                self.acceptor.raise_floor(floor, post);
+                self.acceptor.follow_floor(from, floor, post);
                 stable
                     .into_iter()
                     .for_each(|mark| self.tally.note_stable(now, mark));
@@ -309,9 +464,17 @@ impl Sequencer {
         if is_tick {
             self.tick(now, post);
         }
+        if post.format == Format::Two {
+            Forgetting::make_room(&mut self.acceptor, post);
+        }
         if let Role::Leading(leader) = &mut self.role {
-            if wants_founding {
+            if wants_founding && !leader.is_ending() {
                 leader.propose_founding(post);
+            }
+            if !leader.is_ending()
+                && let Some(change) = self.steward.due(now, &self.roll, post)
+            {
+                leader.propose_change(&change);
             }
             leader.poll(now, &self.acceptor, &mut self.tally, post);
         }
@@ -319,12 +482,22 @@ impl Sequencer {
 
     fn tick(&mut self, now: Time, post: &mut Post) {
         self.tally.prune(now);
-        // One that cannot hear the votes would lead in vain.
-        let informed = self.tally.hears_majority(now);
+        // One that cannot hear the votes would lead in vain. A move's old set is enough, since it takes a
+        // leader to go back to that set.
+        let is_heard = |node| self.roll.is_heard(now, node);
+        let logs = post.membership.logs();
+        let informed = logs.is_empty()
+            || logs.values().any(|log| log.voters.is_quorum(is_heard))
+            || post.membership.disseminators().is_quorum(is_heard)
+            || (self.is_heir && self.roll.is_young(now));
         self.uninformed.observe(now, (!informed).then_some(0));
-        let (acceptor, limits) = (&self.acceptor, &post.setup.cluster.limits);
-        let is_full = !acceptor.has_room_for(acceptor.decided, limits);
-        self.full.observe(now, is_full.then_some(acceptor.floor.0));
+        self.full
+            .observe(now, self.obstacle(post).map(|(_, instance)| instance.0));
+        self.steward.note_news();
+        if post.format == Format::Two && self.recovery.is_none() {
+            self.forgetting
+                .tick(now, &mut self.acceptor, &self.tally, post);
+        }
         if let Some(recovery) = &self.recovery {
             return recovery.tick(post);
         }
@@ -342,7 +515,7 @@ impl Sequencer {
                 self.fruitless_ballots = 1;
                 self.wait_for_leader(now, post);
             }
-            _ if now >= timeout && informed => {
+            _ if now >= timeout && informed && post.journal.is_flushed(self.ballot_ticket) => {
                 self.wait_for_leader(now, post);
                 self.role = Role::Canvassing(Canvass::begin(post));
             }
@@ -351,6 +524,17 @@ impl Sequencer {
             Role::Campaigning(campaign) => campaign.ask(post),
             Role::Following => {}
         }
+    }
+
+    /// A log that is not ordered until a quorum has flushed an instance, and that instance.
+    fn obstacle(&self, post: &Post) -> Option<(LogId, Instance)> {
+        let acceptor = &self.acceptor;
+        if post.format == Format::One {
+            let is_full = !acceptor.has_room_for(acceptor.decided, &post.setup.cluster.limits);
+            return is_full.then_some((LogId(0), acceptor.floor));
+        }
+        let log = self.tally.parked().min().filter(|_| self.is_leading())?;
+        acceptor.unreported.oldest().find(|(it, _)| *it == log)
     }
 
     /// How much longer than usual a campaign or a decision may take.
@@ -365,14 +549,17 @@ impl Sequencer {
         }
     }
 
-    pub fn trouble(&self, now: Time) -> Option<Trouble> {
+    pub fn trouble(&self, now: Time, post: &Post) -> Option<Trouble> {
         if let Some(recovery) = &self.recovery {
             Some(recovery.trouble(now))
         } else if self.uninformed.is_stalled(now) && !self.is_led(now) {
-            Some(Trouble::TooFewReports(self.tally.silent(now)))
+            let all = post.membership.disseminators().ids().iter().copied();
+            Some(Trouble::TooFewReports(
+                all.filter(|it| !self.roll.is_heard(now, *it)).collect(),
+            ))
         } else if self.full.is_stalled(now) {
-            let behind = self.tally.not_beyond(self.acceptor.floor);
-            Some(Trouble::AcceptorsFull(behind))
+            let (log, instance) = self.obstacle(post)?;
+            Some(Trouble::AcceptorsFull(self.tally.not_beyond(log, instance)))
         } else {
             None
         }
@@ -429,6 +616,7 @@ impl Sequencer {
         self.wait_for_leader(now, post);
         let campaign = Campaign::begin(self.highest, &mut self.acceptor, post);
         self.open_ballots.begin(now, campaign.ballot);
+        self.ballot_ticket = post.journal.commit();
         self.role = Role::Campaigning(campaign);
     }
 

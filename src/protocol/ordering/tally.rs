@@ -7,15 +7,14 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
-use crate::protocol::time::{ms, within};
-use crate::protocol::{Cluster, Time, Voters};
+use crate::membership::{Membership, Voters};
+use crate::protocol::Time;
+use crate::protocol::time::ms;
 use crate::wire::message::{Cut, Mark};
 use crate::wire::{Instance, LogId, NodeId, StreamId};
 
 /// A stream that nobody has voted for in this long is forgotten.
 const IDLE: Duration = ms(2000);
-/// A disseminator that has not reported in this long is not heard.
-const SILENCE: Duration = ms(1000);
 
 #[derive(Default)]
 struct Stream {
@@ -30,26 +29,48 @@ struct Stream {
     touched: Time,
 }
 
+struct Log {
+    epoch: u32,
+    voters: Voters,
+    /// By the voters' places: the cuts that each has flushed.
+    kept: Vec<Instance>,
+}
+
+#[derive(Default)]
 pub struct Tally {
-    disseminators: Voters,
+    /// The number of the membership.
+    configuration: u32,
+    logs: BTreeMap<LogId, Log>,
     streams: BTreeMap<(LogId, StreamId), Stream>,
     /// The streams that are stable beyond what is proposed, longest waiting first.
     ready: VecDeque<(LogId, StreamId)>,
-    kept: Vec<Instance>,
-    heard: Vec<Option<Time>>,
+    /// Those among them whose logs have as many unreported marks as they may.
+    parked: Vec<(LogId, StreamId)>,
     scratch: Vec<u64>,
 }
 
 impl Tally {
-    pub fn new(cluster: &Cluster) -> Self {
-        let disseminators = cluster.disseminators().clone();
-        Self {
-            streams: BTreeMap::new(),
-            ready: VecDeque::new(),
-            kept: vec![Instance(0); disseminators.ids().len()],
-            heard: vec![None; disseminators.ids().len()],
-            scratch: Vec::new(),
-            disseminators,
+    /// Takes up a membership. What was counted for a log holds only as long as its epoch.
+    pub fn reconfigure(&mut self, membership: &Membership) {
+        self.configuration = membership.number();
+        self.logs.retain(|id, log| {
+            membership
+                .log(*id)
+                .is_some_and(|spec| spec.epoch == log.epoch)
+        });
+        self.streams
+            .retain(|(log, _), _| self.logs.contains_key(log));
+        self.forget_proposals();
+        for (id, spec) in membership.logs() {
+            self.logs.entry(*id).or_insert_with(|| {
+                let voters = spec.quorums();
+                let kept = vec![Instance(0); voters.ids().len()];
+                Log {
+                    epoch: spec.epoch,
+                    voters,
+                    kept,
+                }
+            });
         }
     }
 
@@ -58,13 +79,14 @@ impl Tally {
         self.streams.len()
     }
 
-    /// Tells whether the vote was news.
-    pub fn vote(&mut self, now: Time, from: NodeId, mark: Mark) -> bool {
-        let Some(voter) = self.disseminators.place(from) else {
+    /// Counts a vote that was given under the membership `configuration`. Tells whether it was news.
+    pub fn vote(&mut self, now: Time, from: NodeId, configuration: u32, mark: Mark) -> bool {
+        let Some(voter) = self.voter(mark.log, from, configuration) else {
             return false;
         };
+        let voters = &self.logs[&mark.log].voters;
         let stream = self.streams.entry((mark.log, mark.stream)).or_default();
-        stream.votes.resize(self.disseminators.ids().len(), 0);
+        stream.votes.resize(voters.ids().len(), 0);
         stream.touched = now;
         let before = stream.votes[voter];
         if mark.upto <= before {
@@ -72,16 +94,26 @@ impl Tally {
         }
         stream.votes[voter] = mark.upto;
         stream.above += usize::from(before <= stream.stable && mark.upto > stream.stable);
-        if self.disseminators.suffice(stream.above) {
-            self.scratch.clone_from(&stream.votes);
-            let upto = self.disseminators.reached_by_quorum(&mut self.scratch);
+        if voters.may_suffice(stream.above) {
+            let upto = voters.reached_by_quorum(&mut self.scratch, |place| stream.votes[place]);
             self.note_stable(now, Mark { upto, ..mark });
         }
         true
     }
 
+    /// A node's place among a log's voters, if it spoke in the log's present epoch. What it said in another
+    /// may be about a copy that it has since deleted.
+    fn voter(&self, log: LogId, node: NodeId, configuration: u32) -> Option<usize> {
+        let log = self.logs.get(&log)?;
+        let is_current = (log.epoch..=self.configuration).contains(&configuration);
+        log.voters.place(node).filter(|_| is_current)
+    }
+
     /// A majority has voted for the mark, here or at another sequencer.
     pub fn note_stable(&mut self, now: Time, mark: Mark) {
+        if !self.logs.contains_key(&mark.log) {
+            return;
+        }
         let stream = self.streams.entry((mark.log, mark.stream)).or_default();
         (stream.stable, stream.touched) = (stream.stable.max(mark.upto), now);
         stream.above = stream
@@ -96,12 +128,14 @@ impl Tally {
 
     /// A node has lost its disk, and with it what it had voted for and reported.
     pub fn forget(&mut self, node: NodeId) {
-        let Some(voter) = self.disseminators.place(node) else {
-            return;
-        };
-        self.kept[voter] = Instance(0);
-        for stream in self.streams.values_mut() {
-            if let Some(vote) = stream.votes.get_mut(voter) {
+        for log in self.logs.values_mut() {
+            if let Some(voter) = log.voters.place(node) {
+                log.kept[voter] = Instance(0);
+            }
+        }
+        for ((log, _), stream) in &mut self.streams {
+            let voter = self.logs[log].voters.place(node);
+            if let Some(vote) = voter.and_then(|voter| stream.votes.get_mut(voter)) {
                 stream.above -= usize::from(std::mem::take(vote) > stream.stable);
             }
         }
@@ -120,12 +154,16 @@ impl Tally {
         self.ready.len()
     }
 
-    /// The next cut to propose, which may turn out empty.
-    pub fn take_cut(&mut self, max_marks: usize) -> Cut {
+    /// The next cut to propose, which may turn out empty. Streams of logs without room are parked.
+    pub fn take_cut(&mut self, max_marks: usize, has_room: impl Fn(LogId) -> bool) -> Cut {
         let mut cut = Cut::new();
         while cut.len() < max_marks
             && let Some((log, id)) = self.ready.pop_front()
         {
+            if !has_room(log) {
+                self.parked.push((log, id));
+                continue;
+            }
             let stream = self
                 .streams
                 .get_mut(&(log, id))
@@ -143,9 +181,20 @@ impl Tally {
         cut
     }
 
+    /// The logs of the parked streams, with repeats.
+    pub fn parked(&self) -> impl Iterator<Item = LogId> {
+        self.parked.iter().map(|(log, _)| *log)
+    }
+
+    /// Gives the parked streams another turn.
+    pub fn unpark(&mut self) {
+        self.ready.extend(self.parked.drain(..));
+    }
+
     /// For a new leader: whatever is not known to be decided may never be, unless it proposes it.
     pub fn forget_proposals(&mut self) {
         self.ready.clear();
+        self.parked.clear();
         for (key, stream) in &mut self.streams {
             stream.proposed = stream.decided;
             stream.queued = stream.stable > stream.decided;
@@ -171,35 +220,36 @@ impl Tally {
     pub fn prune(&mut self, now: Time) {
         self.streams.retain(|_, stream| now - stream.touched < IDLE);
         self.ready.retain(|key| self.streams.contains_key(key));
+        self.parked.retain(|key| self.streams.contains_key(key));
     }
 
-    /// Tells how far a majority has flushed the cuts, if this report may have moved that.
-    pub fn report(&mut self, now: Time, from: NodeId, kept: Instance) -> Option<Instance> {
-        let reporter = self.disseminators.place(from)?;
-        self.heard[reporter] = Some(now);
-        (std::mem::replace(&mut self.kept[reporter], kept) < kept).then(|| {
-            self.scratch.clear();
-            self.scratch.extend(self.kept.iter().map(|kept| kept.0));
-            Instance(self.disseminators.reached_by_quorum(&mut self.scratch))
-        })
+    /// A node has flushed a log's marks below `kept`. Tells how far a quorum has.
+    pub fn report(
+        &mut self,
+        log: LogId,
+        from: NodeId,
+        configuration: u32,
+        kept: Instance,
+    ) -> Option<Instance> {
+        let voter = self.voter(log, from, configuration)?;
+        let log = self.logs.get_mut(&log)?;
+        log.kept[voter] = kept;
+        let reached = log
+            .voters
+            .reached_by_quorum(&mut self.scratch, |place| log.kept[place].0);
+        Some(Instance(reached))
     }
 
-    /// The disseminators that have not reported lately.
-    pub fn silent(&self, now: Time) -> Vec<NodeId> {
-        let reporters = self.disseminators.ids().iter().zip(&self.heard);
-        let silent = reporters.filter(|(_, heard)| !within(now, **heard, SILENCE));
-        silent.map(|(node, _)| *node).collect()
+    /// The same in format 1, where a node reports once for all logs, and all have the same voters.
+    pub fn report_all(&mut self, from: NodeId, kept: Instance) -> Option<Instance> {
+        self.report(LogId(0), from, 0, kept)
     }
 
-    /// The disseminators that have not reported more than the floor.
-    pub fn not_beyond(&self, floor: Instance) -> Vec<NodeId> {
-        let reporters = self.disseminators.ids().iter().zip(&self.kept);
-        let behind = reporters.filter(|(_, kept)| **kept <= floor);
+    /// The voters of a log that have not reported more than this.
+    pub fn not_beyond(&self, log: LogId, instance: Instance) -> Vec<NodeId> {
+        let log = self.logs.get(&log).into_iter();
+        let reporters = log.flat_map(|log| log.voters.ids().iter().zip(&log.kept));
+        let behind = reporters.filter(|(_, kept)| **kept <= instance);
         behind.map(|(node, _)| *node).collect()
-    }
-
-    pub fn hears_majority(&self, now: Time) -> bool {
-        let heard = self.heard.iter().filter(|at| within(now, **at, SILENCE));
-        self.disseminators.suffice(heard.count())
     }
 }

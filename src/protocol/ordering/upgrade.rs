@@ -11,8 +11,9 @@
 use std::time::Duration;
 
 use super::post::Post;
-use crate::protocol::Time;
+use crate::membership::Member;
 use crate::protocol::time::{ms, within};
+use crate::protocol::{Time, row};
 use crate::wire::NodeId;
 use crate::wire::client::UpgradeState;
 use crate::wire::datagram::Stage;
@@ -29,13 +30,15 @@ pub struct Upgrade {
     asked_at: Time,
     /// By node: the stage in its last trusted datagram, and when that came.
     stages: Vec<Option<(Stage, Time)>>,
+    members: Vec<NodeId>,
 }
 
 impl Upgrade {
-    pub fn new(now: Time, nodes: usize) -> Self {
+    pub fn new(now: Time) -> Self {
         Self {
             asked_at: now,
-            stages: vec![None; nodes],
+            stages: Vec::new(),
+            members: Vec::new(),
         }
     }
 
@@ -48,10 +51,11 @@ impl Upgrade {
     }
 
     pub fn hear(&mut self, now: Time, node: NodeId, stage: Stage) {
-        self.stages[node.index()] = Some((stage, now));
+        *row(&mut self.stages, node) = Some((stage, now));
     }
 
     pub fn tick(&mut self, now: Time, own: Stage, post: &mut Post) {
+        self.members = post.membership.nodes(Member::has_arrived);
         self.hear(now, post.setup.me, own);
         let least = self.stages(now).map(|(_, stage)| stage).min().flatten();
         // An operator who was told that the cluster is not ready relies on nothing being marked. So
@@ -85,14 +89,12 @@ impl Upgrade {
     }
 
     fn stages(&self, now: Time) -> impl Iterator<Item = (NodeId, Option<Stage>)> {
-        (0..)
-            .map(NodeId)
-            .zip(&self.stages)
-            .map(move |(node, heard)| {
-                // There is no way back from a mark.
-                let fresh = heard
-                    .filter(|(stage, at)| *stage >= Stage::Marked || within(now, Some(*at), FRESH));
-                (node, fresh.map(|(stage, _)| stage))
-            })
+        self.members.iter().map(move |&node| {
+            let heard = self.stages.get(node.index()).copied().flatten();
+            // There is no way back from a mark.
+            let fresh = heard
+                .filter(|(stage, at)| *stage >= Stage::Marked || within(now, Some(*at), FRESH));
+            (node, fresh.map(|(stage, _)| stage))
+        })
     }
 }

@@ -12,6 +12,7 @@ use crate::wire::tests::seeded;
 use crate::wire::{BatchId, DiskId, LogId, StreamId};
 
 const SENDER: Sender = Sender {
+    configuration: 0,
     cluster: 1,
     layout: 2,
     node: NodeId(0),

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use super::{Context, TICK};
-use crate::protocol::delivery::{Announcement, Delivery, Retain};
+use crate::protocol::delivery::{Announcement, Delivery};
 use crate::protocol::{Limits, Time};
 use crate::wire::Ordinal;
 
@@ -26,9 +26,12 @@ pub struct Announcer {
 }
 
 impl Announcer {
-    /// The announcement of this node's `retain`.
-    pub fn own_retain(cx: &Context) -> Announcement {
-        Announcement::Retain(cx.setup.me, Retain::new(cx.spec().retain))
+    /// The announcement of this node's `retain`. For a log that its file lacks, one that changes nothing
+    /// but the format.
+    pub fn introduction(cx: &Context) -> Announcement {
+        let own = |retain| Announcement::Retain(cx.setup.me, retain, cx.spec().retain_set_in);
+        cx.declared_retain
+            .map_or(Announcement::Idle(Ordinal(0)), own)
     }
 
     /// Tells what there is to announce. Call it at each tick at which the replica follows the log closely.
@@ -37,9 +40,12 @@ impl Announcer {
         let recorded = delivery
             .retain()
             .and_then(|it| it.announced_by(cx.setup.me));
-        match recorded == Some(Retain::new(cx.spec().retain)) {
+        match cx
+            .declared_retain
+            .is_none_or(|declared| recorded == Some(declared))
+        {
             true => idle.map(Announcement::Idle),
-            false => Some(Self::own_retain(cx)),
+            false => Some(Self::introduction(cx)),
         }
     }
 

@@ -110,10 +110,13 @@ pub struct Checkpoints {
     /// The last one that was begun: its instance, where it starts the log, and when it was.
     begun: Instance,
     begun_keep: Keep,
+    begun_news: u64,
     begun_at: Time,
     demanded: bool,
-    /// The instance and the applied batches at the last tick.
-    seen: (Instance, Ordinal),
+    /// How many have been begun, and how many of those are complete.
+    counts: (u64, u64),
+    /// [`Order::news`] and the applied batches at the last tick.
+    seen: (u64, Ordinal),
     /// Both copies were lost to a read error, which may pass. If every replica shares the fault,
     /// those copies are the only way back, so none is written until all of the order is to be had
     /// elsewhere.
@@ -133,9 +136,11 @@ impl Checkpoints {
             },
             begun: saved.instance,
             begun_keep: saved.keep,
+            begun_news: 0,
+            counts: (0, 0),
             begun_at: now,
             demanded,
-            seen: (Instance(0), Ordinal(0)),
+            seen: (0, Ordinal(0)),
             spares_unreadable: is_unreadable,
             unreadable_page: StallWatch::default(),
         }
@@ -159,8 +164,28 @@ impl Checkpoints {
         self.demanded = true;
     }
 
+    /// Asks for a checkpoint of all that there is now, and gives the ticket to wait for.
+    pub fn demand_ticket(&mut self) -> u64 {
+        self.demand();
+        self.counts.0 + 1
+    }
+
+    pub fn is_complete(&self, ticket: u64) -> bool {
+        self.counts.1 >= ticket
+    }
+
+    /// Sees to it that a checkpoint covers this instance, if the index has it.
+    pub fn cover(&mut self, instance: Instance, order: &Order) {
+        self.demanded |= self.begun <= instance && instance < order.next();
+    }
+
+    /// Whether none is under way or called for.
+    pub fn is_idle(&self, order: &Order) -> bool {
+        !self.demanded && self.counts.0 == self.counts.1 && self.begun_news == order.news()
+    }
+
     pub fn note_complete(&mut self) {
-        self.flushed = self.begun;
+        (self.flushed, self.counts.1) = (self.begun, self.counts.0);
     }
 
     /// Tells whether the caller must begin a checkpoint now.
@@ -180,8 +205,8 @@ impl Checkpoints {
         let mut is_due = self.demanded
             || log.keep() != self.begun_keep
             || log.store().wants_checkpoint()
-            || instance - self.begun >= cx.limits.instances / 4;
-        is_due |= is_tick && self.is_due_by_time(now, instance, log);
+            || order.news() - self.begun_news >= cx.limits.instances / 4;
+        is_due |= is_tick && self.is_due_by_time(now, order.news(), log);
         if self.spares_unreadable {
             let has_waited = now - self.begun_at >= OVERWRITE_DELAY;
             self.spares_unreadable = !has_waited || !order.is_available(now);
@@ -206,17 +231,17 @@ impl Checkpoints {
             return false;
         }
         (self.begun, self.begun_keep, self.begun_at) = (instance, log.keep(), now);
-        self.demanded = false;
+        (self.demanded, self.begun_news, self.counts.0) = (false, order.news(), self.counts.0 + 1);
         true
     }
 
-    fn is_due_by_time(&mut self, now: Time, instance: Instance, log: &mut LocalLog) -> bool {
-        let state = (instance, log.applied());
+    fn is_due_by_time(&mut self, now: Time, news: u64, log: &mut LocalLog) -> bool {
+        let state = (news, log.applied());
         let is_quiet = std::mem::replace(&mut self.seen, state) == state;
         if now - self.begun_at >= REFRESH {
             log.refresh_checkpoint();
         }
-        let has_changed = log.store().has_changed() || instance > self.begun;
+        let has_changed = log.store().has_changed() || news > self.begun_news;
         has_changed && (is_quiet || now - self.begun_at >= INTERVAL)
     }
 }

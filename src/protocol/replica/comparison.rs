@@ -116,7 +116,7 @@ impl Comparison {
         finding.differs = Some(finding.differs.map_or(ordinal, |it| it.min(ordinal)));
         finding.agrees.take_if(|agrees| *agrees >= ordinal);
         let differing = self.differing(cx);
-        let is_outvoted = cx.setup.cluster.disseminators().suffice(differing.len());
+        let is_outvoted = cx.voters.is_quorum(|node| differing.contains(&node));
         let is_news = is_outvoted && !self.has_diverged();
         if is_news {
             self.divergence = Some(Divergence(differing));
@@ -141,12 +141,11 @@ impl Comparison {
     /// Whether a quorum has the same as this replica wherever a peer differs. None if no peer does.
     fn is_backed(&self, cx: &Context) -> Option<bool> {
         let disputed = self.findings.iter().filter_map(|it| it.differs).max()?;
-        let backers = self
-            .findings
-            .iter()
-            .filter(|it| it.agrees >= Some(disputed));
-        let disseminators = cx.setup.cluster.disseminators();
-        Some(backers.count() >= disseminators.needed_by(cx.setup.me))
+        let backs = |node| match cx.peers.binary_search(&node) {
+            Ok(place) => self.findings[place].agrees >= Some(disputed),
+            Err(_) => node == cx.setup.me,
+        };
+        Some(cx.voters.is_quorum(backs))
     }
 
     fn differing(&self, cx: &Context) -> Vec<NodeId> {

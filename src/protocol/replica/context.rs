@@ -1,9 +1,13 @@
 //! What every part of a replica is lent: the configuration, and the ways out of the replica.
 
+use std::sync::Arc;
+
 use crate::counters::{Counter, Counters};
+use crate::membership::{LogSpec, Voters};
+use crate::protocol::delivery::Retain;
 use crate::protocol::outbox::Outbox;
 use crate::protocol::queues::Up;
-use crate::protocol::{Dest, Limits, LogSpec, ReplicaLink, Setup};
+use crate::protocol::{Assignment, Dest, Limits, Placement, ReplicaLink, Setup};
 use crate::wire::NodeId;
 use crate::wire::message::Data;
 
@@ -11,6 +15,11 @@ use crate::wire::message::Data;
 pub struct Context {
     pub setup: Setup,
     pub limits: Limits,
+    pub placement: Arc<Placement>,
+    /// The log's disseminators, as [`LogSpec::quorums`] has them.
+    pub voters: Voters,
+    /// The log's `retain` in this node's cluster file, if that declares the log.
+    pub declared_retain: Option<Retain>,
     /// The other disseminators, sorted.
     pub peers: Vec<NodeId>,
     pub link: ReplicaLink,
@@ -20,12 +29,20 @@ pub struct Context {
 }
 
 impl Context {
-    pub fn new(setup: &Setup, link: ReplicaLink, seed: u64) -> Self {
-        let limits = setup.cluster.limits.clone();
+    pub fn new(assignment: &Assignment, link: ReplicaLink, seed: u64) -> Self {
+        let Assignment {
+            setup, placement, ..
+        } = assignment;
+        let (limits, voters) = (setup.cluster.limits.clone(), placement.spec.quorums());
+        let declared = setup.cluster.file.log_named(&placement.spec.name);
+        let sender = setup.sender(Some(link.log), placement.layout, placement.spec.epoch);
         Self {
             setup: setup.clone(),
-            peers: setup.cluster.disseminators().other_than(setup.me).collect(),
-            outbox: Outbox::new(setup.sender(Some(link.log)), limits.datagram_bytes),
+            placement: placement.clone(),
+            peers: voters.other_than(setup.me).collect(),
+            voters,
+            declared_retain: declared.map(|(_, log)| Retain::new(log.retain)),
+            outbox: Outbox::new(sender, limits.datagram_bytes),
             rng: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
             limits,
@@ -33,9 +50,17 @@ impl Context {
         }
     }
 
-    /// The log, as this node's cluster file describes it.
+    /// Follows the log to another place.
+    pub fn place(&mut self, placement: Arc<Placement>) {
+        (self.outbox).reconfigure(self.setup.me, placement.layout, placement.spec.epoch);
+        self.voters = placement.spec.quorums();
+        self.peers = self.voters.other_than(self.setup.me).collect();
+        self.placement = placement;
+    }
+
+    /// The log, as the membership describes it.
     pub fn spec(&self) -> &LogSpec {
-        &self.setup.cluster.logs()[self.link.log.index()]
+        &self.placement.spec
     }
 
     /// Queues a message for a peer on LAN 1.

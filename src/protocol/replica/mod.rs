@@ -9,13 +9,16 @@
 //! [`repair`] and [`scrub`] find what is missing or damaged, [`retention`], [`trim`] and
 //! [`stragglers`] give disk back, [`transfer`] rejoins after peers have done so, and [`checkpoint`]
 //! saves the state for a restart. In format 2, [`announcer`] tells delivery what it cannot know, and
-//! [`comparison`] stops a replica that has delivered something else than its peers.
+//! [`comparison`] stops a replica that has delivered something else than its peers. [`handover`] does its
+//! part when the log moves, and [`changes`] follows the log there.
 
 mod announcer;
+mod changes;
 mod checkpoint;
 mod clients;
 mod comparison;
 mod context;
+mod handover;
 mod health;
 mod local_log;
 mod order;
@@ -27,6 +30,7 @@ mod repair;
 mod retention;
 mod scrub;
 mod serve;
+mod status;
 mod stragglers;
 mod transfer;
 mod trim;
@@ -40,6 +44,7 @@ use self::clients::{Asked, Clients};
 pub use self::clients::{ConnId, Flow};
 use self::comparison::Comparison;
 use self::context::Context;
+use self::handover::Handover;
 use self::health::Health;
 use self::local_log::LocalLog;
 use self::order::Order;
@@ -57,13 +62,12 @@ use self::trim::Trimmer;
 use super::delivery::Digest;
 use super::dissemination::{Origin, Requester, after};
 use super::gate::{Gate, check_data, drop_counter};
-use super::queues::{Down, Up};
+use super::queues::{Down, NodeState, Step, Up};
 use super::time::ms;
-use super::{
-    AddressBook, Fatal, Heard, ReplicaLink, ReplicaStatus, Setup, Time, Transmit, Trouble, Warning,
-};
-use crate::counters::{Counter, Counters};
-use crate::storage::{Disk, Store};
+use super::{AddressBook, Assignment, Fatal, Heard, ReplicaLink, Time, Transmit, row};
+use crate::counters::Counter;
+use crate::membership::MAX_IDS;
+use crate::storage::{self, Disk, Owner, StorageError, Store};
 use crate::wire::client::{Refusal, ToClient, ToNode};
 use crate::wire::datagram::{Datagram, Sender, Speaker, Stage};
 use crate::wire::message::{Ack, Data};
@@ -82,8 +86,10 @@ pub struct Replica {
     gate: Gate,
     /// By node: the copy of it that the ordering core trusts.
     trusted: Vec<Option<Speaker>>,
-    addresses: AddressBook,
     next_tick: Time,
+    /// When the log last had something to do, and while the replica rests, until when.
+    stirred_at: Time,
+    rests_until: Option<Time>,
 
     log: LocalLog,
     clients: Clients,
@@ -104,8 +110,9 @@ pub struct Replica {
     announcer: Announcer,
     comparison: Comparison,
     health: Health,
-    /// See [`Down::Leftover`].
-    is_leftover: bool,
+    /// While the log moves, and this node has a part in that.
+    handover: Option<Handover>,
+    node: NodeState,
 }
 
 /// Input.
@@ -113,34 +120,45 @@ impl Replica {
     /// Recovers the log from its directory. This blocks. The seed must differ at every start,
     /// since the id of the new stream is drawn from it.
     pub fn open(
-        setup: &Setup,
+        assignment: &Assignment,
         link: ReplicaLink,
         disk: Box<dyn Disk>,
         seed: u64,
         now: Time,
     ) -> Result<Self, Fatal> {
-        let (id, nodes) = (Some(link.log), setup.cluster.members().len());
-        let mut cx = Context::new(setup, link, seed);
-        let is_disseminator = setup.cluster.disseminators().contains(setup.me);
-        let own = is_disseminator.then(|| OwnStream::new(&mut cx));
-
+        let (setup, id, spec) = (
+            &assignment.setup,
+            Some(link.log),
+            &assignment.placement.spec,
+        );
+        let mut cx = Context::new(assignment, link, seed);
+        let own = cx
+            .voters
+            .contains(setup.me)
+            .then(|| OwnStream::new(&mut cx));
         let opening = Store::open(disk, setup.owner(id), cx.limits.geometry)?;
+        // Only `init` makes a log's files. Any other replica starts without them and has lost nothing, unless
+        // it votes already for a log that is older than its node's recovery.
+        let may_have_lost = spec.founders.contains(setup.me)
+            || (setup.disk.is_recovered() && spec.voters.contains(setup.me));
+        let is_new = opening.is_blank() && !may_have_lost;
         let mut restored = checkpoint::decode(opening.state.as_deref());
         let comparison = Comparison::new(restored.divergence.take(), &cx);
         let (saved, is_unreadable) = (restored.saved, opening.is_checkpoint_unreadable);
         let log = LocalLog::recover(now, opening, restored, &mut cx)?;
         Ok(Self {
-            gate: Gate::new(setup.sender(id), nodes),
-            trusted: vec![None; nodes],
-            addresses: AddressBook::new(nodes),
+            gate: Gate::new(setup.sender(id, assignment.placement.layout, 0), MAX_IDS),
+            trusted: Vec::new(),
+            stirred_at: now,
+            rests_until: None,
             next_tick: now,
             clients: Clients::default(),
             own: own.filter(|_| !comparison.has_diverged()),
             receiver: Receiver::new(&cx),
-            order: Order::new(saved.instance, &cx),
+            order: Order::new(saved.instance.max(spec.birth), &cx),
             reads: Reads::default(),
             server: Server::default(),
-            repair: Repair::new(saved.recovering),
+            repair: Repair::new(saved.recovering && !is_new),
             scrub: Scrub::resume_at(saved.scrubbed),
             fetcher: BaseFetcher::default(),
             retention: Retention::default(),
@@ -150,14 +168,31 @@ impl Replica {
             announcer: Announcer::default(),
             comparison,
             health: Health::default(),
-            is_leftover: false,
+            handover: Handover::begin(spec, setup.me),
+            node: NodeState {
+                is_in_doubt: assignment.is_in_doubt,
+                ..NodeState::default()
+            },
             log,
             cx,
         })
     }
 
-    /// Takes a datagram from LAN 1.
-    pub fn handle_datagram(&mut self, now: Time, source: SocketAddr, bytes: &[u8]) -> Heard {
+    /// Whether the files of a closed replica must outlive its node's part in the log. One that has diverged
+    /// may hold the only copy of acknowledged records. This blocks.
+    pub fn is_worth_keeping(disk: &mut dyn Disk, owner: Owner) -> Result<bool, StorageError> {
+        let state = storage::saved_state(disk, owner)?;
+        Ok(checkpoint::decode(state.as_deref()).divergence.is_some())
+    }
+
+    /// Takes a datagram from LAN 1. `addresses` are those of the socket that it came to, which logs may share.
+    pub fn handle_datagram(
+        &mut self,
+        now: Time,
+        source: SocketAddr,
+        bytes: &[u8],
+        addresses: &mut AddressBook,
+    ) -> Heard {
         let Some(Datagram {
             sender,
             fragment,
@@ -166,10 +201,13 @@ impl Replica {
         else {
             return Heard::Stranger;
         };
-        if self.trusted[sender.node.index()] != Some(sender.speaker) {
+        if self.trusted.get(sender.node.index()) != Some(&Some(sender.speaker))
+            || self.node.is_in_doubt
+        {
             self.cx.counters.bump(Counter::DropUnconfirmed);
             return Heard::Stranger;
         }
+        self.stir(now);
         if let Some(fragment) = fragment.filter(|_| !self.comparison.has_diverged()) {
             self.receiver
                 .handle_fragment(now, sender.node, &fragment, &mut self.log, &mut self.cx);
@@ -183,12 +221,7 @@ impl Replica {
         if sender.to_group {
             self.receiver.heard_group(sender.node);
         }
-        self.addresses.hear(sender.node, source, now)
-    }
-
-    /// Where the peers are reached on LAN 1.
-    pub fn addresses(&mut self) -> &mut AddressBook {
-        &mut self.addresses
+        addresses.hear(sender.node, source, now)
     }
 
     fn handle_message(&mut self, now: Time, sender: &Sender, message: Data) {
@@ -208,7 +241,7 @@ impl Replica {
                 is_last_word,
             } => self.handle_hash(peer, Digest { ordinal, hash }, is_last_word),
             _ if self.comparison.has_diverged() => {}
-            Data::Ack(ack) => self.handle_ack(now, peer, &ack),
+            Data::Ack(ack) => self.handle_ack(now, peer, sender.configuration, ack),
             Data::Sent {
                 stream,
                 decided,
@@ -275,10 +308,15 @@ impl Replica {
         }
     }
 
-    fn handle_ack(&mut self, now: Time, from: NodeId, ack: &Ack) {
+    /// An ack of another epoch still moves the window, but vouches for nothing. Its sender may have told the
+    /// leader that it holds nothing undecided, and the log may be gone from there.
+    fn handle_ack(&mut self, now: Time, from: NodeId, epoch: u32, mut ack: Ack) {
+        if epoch != self.cx.spec().epoch {
+            ack.flushed = 0;
+        }
         if let Some(own) = &mut self.own {
             own.origin_mut()
-                .handle_ack(now, from, ack, &mut self.cx.counters);
+                .handle_ack(now, from, &ack, &mut self.cx.counters);
         }
     }
 
@@ -319,23 +357,31 @@ impl Replica {
 
     /// Takes a note from the ordering core.
     fn handle_note(&mut self, now: Time, note: Down) {
+        if !matches!(note, Down::Trust(..) | Down::Node(_) | Down::Decided(_)) {
+            self.stir(now);
+        }
         match note {
-            Down::Ack(from, ack) => self.handle_ack(now, from, &ack),
+            Down::Ack(from, epoch, ack) => self.handle_ack(now, from, epoch, ack),
+            Down::Placement(placement) => self.place(now, placement),
+            Down::WantKept(instance) => {
+                self.checkpoints.cover(instance, &self.order);
+                self.cx.tell(self.progress());
+            }
             Down::Trust(node, speaker) => self.trust(node, speaker),
             Down::Upgrade(state) => self.clients.tell_upgrade(&state),
-            Down::Format(format) => {
-                let speaker = self.cx.setup.speaker(format);
+            Down::Node(state) => {
+                let speaker = self.cx.setup.speaker(state.format);
                 self.cx.outbox.speak_as(speaker, Stage::Able);
-                self.log.use_format(format);
+                self.log.use_format(state.format);
+                self.node = state;
             }
-            Down::Leftover(is_leftover) => self.is_leftover = is_leftover,
             Down::Decided(instance) => self.order.hear_leader(now, instance),
             Down::Forgotten(floor) => self.order.hear_floor(floor),
         }
     }
 
     fn trust(&mut self, node: NodeId, speaker: Option<Speaker>) {
-        let before = std::mem::replace(&mut self.trusted[node.index()], speaker);
+        let before = std::mem::replace(row(&mut self.trusted, node), speaker);
         let replaced = before.is_some() && before != speaker;
         if replaced {
             self.comparison.forget(node, &self.cx);
@@ -348,6 +394,7 @@ impl Replica {
     /// Takes a message from a client. A connection that this pauses is resumed by
     /// [`Replica::pop_resumed`].
     pub fn handle_client(&mut self, now: Time, id: ConnId, message: ToNode) -> Flow {
+        self.stir(now);
         if self.comparison.has_diverged() {
             self.clients.turn_away(id, Refusal::Unavailable);
         }
@@ -365,7 +412,9 @@ impl Replica {
     fn admit_next(&mut self, now: Time) -> Option<ConnId> {
         let log = &mut self.log;
         let admit = |id, request, cx: &mut Context| match &mut self.own {
-            Some(own) if !self.order.is_far_behind(log, cx) => own.admit(now, id, request, log, cx),
+            Some(own) if !self.order.is_far_behind(log, cx) && !self.node.is_in_doubt => {
+                own.admit(now, id, request, log, cx)
+            }
             _ => Admission::Refused(Refusal::Unavailable),
         };
         self.clients.admit_next(&mut self.cx, admit)
@@ -389,6 +438,9 @@ impl Replica {
         while let Ok(note) = self.cx.link.down.pop() {
             self.handle_note(now, note);
         }
+        if self.rests_until.is_some() && !self.ends_rest(now) {
+            return Ok(false);
+        }
         self.log.reap_flush(&mut self.cx.counters)?;
         let is_tick = now >= self.next_tick;
         if is_tick {
@@ -403,13 +455,30 @@ impl Replica {
         }
         let mut more = self.poll_batches(now);
         more |= self.poll_upkeep(now);
+        self.poll_handover(now, is_tick);
         more |= self.poll_disk(now)?;
         while let Some(id) = self.admit_next(now) {
             self.clients.resume(id);
             more = true;
         }
         self.log.check();
+        if is_tick && !more {
+            self.rest_if_idle(now);
+        }
         Ok(more)
+    }
+
+    /// Passes the cuts of other logs by. Tells whether a mark or the time has ended the rest.
+    fn ends_rest(&mut self, now: Time) -> bool {
+        while let Ok(&Step::Reached(instance)) = self.cx.link.steps.peek() {
+            self.order.pass_by(instance);
+            let _done = self.cx.link.steps.pop();
+        }
+        let ends = !self.cx.link.steps.is_empty() || self.rests_until <= Some(now);
+        if ends {
+            self.stir(now);
+        }
+        ends
     }
 
     /// Moves batches on: into the order, to the disk, through delivery, and out to the peers.
@@ -427,7 +496,7 @@ impl Replica {
             own.poll(now, acks, log, cx, |it| self.clients.acknowledge(it));
         }
         while let Some((to, ack)) = acks.pop() {
-            cx.tell(Up::Ack(to, ack));
+            cx.tell(Up::Ack(to, cx.spec().epoch, ack));
         }
         more
     }
@@ -520,6 +589,9 @@ impl Replica {
         {
             own.submit(now, Requester::Retention, trim, cx);
         }
+        if let Some(change) = retention::agreed_change(log, cx).filter(|_| self.own.is_some()) {
+            cx.tell(change);
+        }
         self.stragglers.tick(now, log, cx);
         if let Some(own) = &mut self.own {
             self.clients.abandon(own.tick(now, log, cx));
@@ -567,7 +639,7 @@ impl Replica {
     fn outlook(&self, now: Time) -> Outlook {
         let is_in_touch = self.order.is_in_touch(now);
         Outlook {
-            is_leftover: self.is_leftover,
+            is_leftover: self.node.is_leftover,
             is_current: is_in_touch
                 && !self.order.is_far_behind(&self.log, &self.cx)
                 && !self.health.has_fallen_behind(now),
@@ -609,7 +681,9 @@ impl Replica {
 
     /// When to poll again if nothing else happens.
     pub fn deadline(&self) -> Time {
-        if self.comparison.has_diverged() {
+        if let Some(until) = self.rests_until {
+            return until;
+        } else if self.comparison.has_diverged() {
             return self.next_tick + TICK_SLACK;
         }
         let deadlines = [
@@ -622,90 +696,5 @@ impl Replica {
         deadlines
             .into_iter()
             .fold(self.next_tick + TICK_SLACK, Time::min)
-    }
-
-    /// What has been counted since the start.
-    pub fn counters(&self) -> &Counters {
-        &self.cx.counters
-    }
-
-    /// How long own batches took from being made to being applied, since the last call.
-    pub fn drain_latencies(&mut self) -> impl Iterator<Item = Duration> {
-        self.own.iter_mut().flat_map(OwnStream::drain_latencies)
-    }
-
-    /// How the log is doing here.
-    pub fn status(&self, now: Time) -> ReplicaStatus {
-        ReplicaStatus {
-            first: self.log.first_kept(),
-            tail: self.log.delivery().tail(),
-            instance: self.order.next(),
-            lag_batches: self.log.lag_batches(),
-            disk_bytes: self.log.store().disk_bytes(),
-            disk_full: self.log.store().is_full(),
-            recovering: self.repair.is_recovering(),
-            multicast_lost: self.origin().is_some_and(|it| it.is_multicast_lost(now)),
-            format: self.log.delivery().format(),
-            troubles: self.troubles(now),
-            warnings: self.warnings(),
-        }
-    }
-
-    fn troubles(&self, now: Time) -> Vec<Trouble> {
-        let difference = self.comparison.trouble(&self.cx);
-        if self.comparison.has_diverged() {
-            return Vec::from_iter(difference);
-        }
-        let (log, origin, health) = (&self.log, self.origin(), &self.health);
-        let disk = health.disk_trouble(now, &self.checkpoints, log);
-        let lag = health.lag_trouble(
-            now,
-            disk.is_some(),
-            &self.order,
-            &self.repair,
-            log,
-            &self.cx,
-        );
-        let troubles = [
-            difference,
-            disk,
-            origin.and_then(|origin| origin.trouble(now)),
-            origin.and_then(|origin| health::overdue_trouble(now, origin, log)),
-            lag,
-            log.gaps().lost().map(Trouble::RecordsLost),
-        ];
-        let mut troubles = Vec::from_iter(troubles.into_iter().flatten());
-        troubles.dedup();
-        troubles
-    }
-
-    fn warnings(&self) -> Vec<Warning> {
-        let (log, cx) = (&self.log, &self.cx);
-        let refuses_newcomers = self.own.is_some()
-            && log.format() == Format::Two
-            && log.delivery().sessions().is_full(&cx.limits);
-        let warnings = [
-            retention::warning(log, cx),
-            refuses_newcomers.then_some(Warning::SessionsFull(cx.limits.sessions)),
-            self.comparison.warning(cx),
-        ];
-        warnings.into_iter().flatten().collect()
-    }
-
-    /// The size of each queue and table, for checking that it is bounded.
-    #[cfg(any(test, feature = "sim"))]
-    pub fn footprint(&self) -> Vec<(&'static str, usize)> {
-        let origin = self.origin();
-        let sizes = [
-            ("origin_bytes", origin.map_or(0, Origin::kept_bytes)),
-            ("open_requests", origin.map_or(0, Origin::open_requests)),
-            ("waiting_requests", self.clients.waiting_requests()),
-            ("parked", self.server.parked()),
-        ];
-        sizes.into_iter().chain(self.log.footprint()).collect()
-    }
-
-    fn origin(&self) -> Option<&Origin> {
-        self.own.as_ref().map(OwnStream::origin)
     }
 }

@@ -13,7 +13,7 @@ use crate::protocol::queues::Step;
 use crate::protocol::time::{backoff, ms, within};
 use crate::wire::Ordinal;
 use crate::wire::message::Data;
-use crate::wire::{BatchId, Instance, MAX_COUNT, NodeId};
+use crate::wire::{BatchId, Format, Instance, MAX_COUNT, NodeId};
 
 const FETCH_TIMEOUT: Duration = ms(20);
 /// A node that has had no word of a leader for this long may be cut off.
@@ -24,6 +24,10 @@ pub struct Order {
     next: Instance,
     /// A peer's index has moved `next`, which the ordering core must be told.
     has_skipped_cuts: bool,
+    /// Grows with whatever the sequencers need a checkpoint for: each mark of this log, and in format 1
+    /// each cut. A mark counts once its cut is complete, and is `pending` until then.
+    news: u64,
+    pending: u64,
     /// What a leader last said was decided, and when.
     decided: Instance,
     heard: Option<Time>,
@@ -43,6 +47,8 @@ impl Order {
         Self {
             next,
             has_skipped_cuts: false,
+            news: 0,
+            pending: 0,
             decided: Instance(0),
             heard: None,
             floor: Instance(0),
@@ -59,6 +65,11 @@ impl Order {
         self.next
     }
 
+    /// A count that grows whenever the sequencers come to need another checkpoint.
+    pub fn news(&self) -> u64 {
+        self.news
+    }
+
     /// The instances below this one are known to be decided.
     pub fn decided(&self) -> Instance {
         self.decided
@@ -66,6 +77,11 @@ impl Order {
 
     pub fn hear_leader(&mut self, now: Time, decided: Instance) {
         (self.decided, self.heard) = (self.decided.max(decided), Some(now));
+    }
+
+    /// The cuts up to this instance have no mark of this log.
+    pub fn pass_by(&mut self, instance: Instance) {
+        self.next = self.next.max(instance);
     }
 
     pub fn hear_floor(&mut self, floor: Instance) {
@@ -123,7 +139,16 @@ impl Order {
         for _ in 0..STEPS_PER_POLL {
             match cx.link.steps.peek().copied() {
                 Err(_) => return false,
-                Ok(Step::Reached(instance)) => self.next = self.next.max(instance),
+                Ok(Step::Reached(instance)) => {
+                    let cuts = instance.since(self.next).unwrap_or(0);
+                    let marks = std::mem::take(&mut self.pending);
+                    self.news += if log.format() == Format::One {
+                        cuts
+                    } else {
+                        marks
+                    };
+                    self.next += cuts;
+                }
                 Ok(Step::Mark(stream, upto)) if log.holdings().ordered(stream) < upto => {
                     log.learn_decided(stream, upto);
                     let seq = log.holdings().ordered(stream) + 1;
@@ -133,7 +158,7 @@ impl Order {
                     }
                     continue;
                 }
-                Ok(Step::Mark(..)) => {}
+                Ok(Step::Mark(..)) => self.pending += 1,
             }
             let _done = cx.link.steps.pop();
         }
@@ -150,7 +175,8 @@ impl Order {
         if is_due && !has_room {
             // No peer is at fault while the index has no room, so the copy is not restarted. Damaged
             // entries are still asked for: the checkpoint that makes room may be waiting for them.
-            (self.fetch_at, self.turn) = (now + TICK, self.turn + 1);
+            self.fetch_at = now + TICK;
+            self.turn += usize::from(log.gaps().wants_entries());
         } else if is_due {
             if self.tries > 0 {
                 self.turn += 1;
@@ -234,6 +260,7 @@ impl Order {
         let has_all = page.end() <= log.ordered();
         let next = page.next.filter(|next| has_all && *next > self.next);
         if let Some(next) = next {
+            self.news += next - self.next;
             (self.next, self.has_skipped_cuts) = (next, true);
         }
         if mended + added > 0 || next.is_some() {

@@ -59,6 +59,10 @@ impl OwnStream {
         &mut self.origin
     }
 
+    pub fn into_origin(self) -> Origin {
+        self.origin
+    }
+
     /// Puts a client's request in the next batch, if it can.
     pub fn admit(
         &mut self,
@@ -127,7 +131,7 @@ impl OwnStream {
         if log.delivery().format() >= log.format() {
             return true;
         }
-        self.announce(now, Announcer::own_retain(cx), log, cx);
+        self.announce(now, Announcer::introduction(cx), log, cx);
         self.origin.has_open_request(Requester::Announcer)
     }
 
@@ -234,7 +238,7 @@ impl OwnStream {
 
 fn new_origin(cx: &mut Context) -> Origin {
     let stream = StreamId(cx.rng.u64(1..));
-    Origin::new(&cx.setup, cx.link.log, stream, cx.outbox.chunk_len())
+    Origin::new(&cx.setup, &cx.placement, stream, cx.outbox.chunk_len())
 }
 
 /// Whether a trim may move the start of the log to a later base, as far as is known here.

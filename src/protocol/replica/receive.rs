@@ -52,7 +52,7 @@ pub struct Receiver {
 impl Receiver {
     pub fn new(cx: &Context) -> Self {
         Self {
-            inbound: Inbound::new(cx.setup.cluster.members().len(), cx.limits.window_min / 2),
+            inbound: Inbound::new(cx.limits.window_min / 2),
             acks: Vec::new(),
             live_at: None,
         }
@@ -60,6 +60,12 @@ impl Receiver {
 
     pub fn inbound(&self) -> &Inbound {
         &self.inbound
+    }
+
+    /// Repeats the acks and votes, since the log has a new epoch.
+    pub fn vouch_again(&mut self, now: Time, log: &mut LocalLog) {
+        self.inbound.ack_all_soon(now);
+        log.vote_again();
     }
 
     /// Whether another origin is sending new batches.

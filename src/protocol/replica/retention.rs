@@ -1,30 +1,49 @@
 //! Keeping a log within `retain`: each disseminator asks, through the log like any client, for a
 //! trim of the excess.
 //!
-//! In format 1 each node goes by its own cluster file. In format 2 only the value that delivery has in
-//! force counts.
+//! In format 1 each node goes by its own cluster file. In format 2 the value that the membership has set
+//! counts, or else the one that delivery has in force.
 
 use super::{Context, LocalLog};
+use crate::protocol::delivery::Retain;
+use crate::protocol::queues::Up;
 use crate::protocol::{Limits, Warning};
-use crate::wire::Ordinal;
 use crate::wire::request::{Command, Request};
-use crate::wire::{Format, Position, SessionId};
+use crate::wire::{Format, Ordinal, Position, SessionId};
 
 /// How many bytes of the log are kept, unless all are.
 pub fn limit(log: &LocalLog, cx: &Context) -> Option<u64> {
     match log.format() {
-        Format::One => cx.spec().retain,
-        Format::Two => log.delivery().retain()?.in_force()?.limit(),
+        Format::One => cx.declared_retain?.limit(),
+        Format::Two => in_force(log, cx)?.limit(),
+    }
+}
+
+fn in_force(log: &LocalLog, cx: &Context) -> Option<Retain> {
+    match cx.spec().retain_set_in {
+        0 => log.delivery().retain()?.in_force(),
+        _ => Some(Retain::new(cx.spec().retain)),
     }
 }
 
 /// Says so if this node's file differs from the value in force.
 pub fn warning(log: &LocalLog, cx: &Context) -> Option<Warning> {
-    let (file, in_force) = (
-        cx.spec().retain,
-        log.delivery().retain()?.in_force()?.limit(),
-    );
+    let (file, in_force) = (cx.declared_retain?.limit(), in_force(log, cx)?.limit());
     (file != in_force).then_some(Warning::RetainDiffers { file, in_force })
+}
+
+/// The request for another value, if every disseminator's file has changed to it. Delivery itself sees to
+/// that for a log which has never moved or been given a value.
+pub fn agreed_change(log: &LocalLog, cx: &Context) -> Option<Up> {
+    let spec = cx.spec();
+    if spec.moving.is_some() || (spec.retain_set_in == 0 && spec.voters == spec.founders) {
+        return None;
+    }
+    let agreed = log
+        .delivery()
+        .retain()?
+        .agreed_by(&spec.voters, spec.retain_set_in)?;
+    (Some(agreed) != in_force(log, cx)).then(|| Up::Retain(agreed.limit(), spec.retain_set_in))
 }
 
 #[derive(Default)]

@@ -14,6 +14,8 @@ use crate::wire::Ordinal;
 const MIN_COST_BYTES: u64 = 8 << 10;
 /// Between passes the scrub rests ten times as long as the last one took, within these limits.
 const REST: Range<Duration> = ms(5000)..ms(600_000);
+/// Bytes per second that it checks when a move waits for that.
+const HURRIED_RATE: u64 = 512 << 20;
 
 #[derive(Default)]
 pub struct Scrub {
@@ -25,6 +27,8 @@ pub struct Scrub {
     overtaken: bool,
     /// When this pass began, or will. None for the pass that a restart has cut in two.
     begun: Option<Time>,
+    /// It checks the batches below this ordinal as fast as it can, whatever the rate.
+    hurry_to: Ordinal,
 }
 
 impl Scrub {
@@ -41,9 +45,31 @@ impl Scrub {
         suspect.map_or(self.ordinal, |it| it.min(self.ordinal))
     }
 
+    /// Begins a pass that checks the batches below an ordinal without delay.
+    pub fn hurry(&mut self, now: Time, upto: Ordinal) {
+        *self = Self {
+            hurry_to: upto,
+            begun: Some(now),
+            ..Self::default()
+        };
+        self.budget_bytes = per_tick(HURRIED_RATE) * u64::from(self.is_hurrying());
+    }
+
+    pub fn is_hurrying(&self) -> bool {
+        self.ordinal < self.hurry_to
+    }
+
+    /// Whether it has nothing to do until its next pass.
+    pub fn is_idle(&self, now: Time, limits: &Limits) -> bool {
+        !self.is_hurrying()
+            && (limits.scrub_rate == 0 || self.begun.is_some_and(|begun| begun > now))
+    }
+
     pub fn tick(&mut self, now: Time, limits: &Limits) {
-        if self.begun.is_none_or(|begun| begun <= now) {
-            self.budget_bytes = limits.scrub_rate * TICK.as_millis() as u64 / 1000;
+        if self.is_hurrying() {
+            self.budget_bytes = per_tick(HURRIED_RATE);
+        } else if self.begun.is_none_or(|begun| begun <= now) {
+            self.budget_bytes = per_tick(limits.scrub_rate);
         }
     }
 
@@ -63,7 +89,7 @@ impl Scrub {
             // checked. The pass then ends, since it would only read what is about to be trimmed.
             let keep = log.keep();
             let is_overtaken = (Ordinal(1)..keep.ordinal).contains(&self.ordinal);
-            if is_overtaken && std::mem::replace(&mut self.overtaken, true) {
+            if is_overtaken && !self.is_hurrying() && std::mem::replace(&mut self.overtaken, true) {
                 self.end_pass(now, log);
                 return false;
             }
@@ -106,4 +132,8 @@ impl Scrub {
         };
         log.drop_cached_entries();
     }
+}
+
+fn per_tick(bytes_per_second: u64) -> u64 {
+    bytes_per_second * TICK.as_millis() as u64 / 1000
 }

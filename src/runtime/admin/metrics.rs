@@ -1,19 +1,25 @@
 //! A node's metrics, in Prometheus' text format.
 //!
-//! A replica's series carry its `role` and its `log`; the ordering core's carry only a `role`.
+//! A replica's series carry its `role` and its `log`; the ordering core's carry only a `role`. There
+//! may be thousands of created logs, so each has only its gauges, and their counters and histograms are
+//! summed under `log="*"`. The series of a pair of ports go under its founding log, or else there too.
 
 use std::collections::BTreeMap;
 use std::fmt::{Display, Write};
 
-use super::monitor::Monitor;
+use super::members;
+use super::monitor::{Monitor, Report, Scope};
 use super::status::{MulticastStatus, Status};
 use crate::config::Role;
-use crate::counters::Counter;
+use crate::counters::{Counter, Counters};
 use crate::protocol::ReplicaStatus;
-use crate::runtime::stats::{ClientStats, Histogram, Snapshot};
+use crate::runtime::context::PortIndex;
+use crate::runtime::stats::{ClientStats, DiskStats, Histogram, LanStats, Totals};
 use crate::runtime::transport::SendCause;
 
 const LANES: [&str; 3] = ["main", "checkpoint", "files"];
+/// The `log` of the sums over all created logs. No log can have this name.
+const CREATED_LOGS: &str = "*";
 
 /// The text of each family, by name, since a family's samples must stand together.
 #[derive(Default)]
@@ -64,7 +70,7 @@ impl Page {
         sample(out, &format!("{name}_count"), labels, total);
     }
 
-    fn node(&mut self, status: &Status, decided: u64) {
+    fn node(&mut self, status: &Status, report: &Report) {
         let (cluster, node) = (escape(&status.cluster), escape(&status.node));
         let version = env!("CARGO_PKG_VERSION");
         let labels = format!("cluster=\"{cluster}\",node=\"{node}\",version=\"{version}\"");
@@ -95,7 +101,17 @@ impl Page {
             (
                 "decided_instances",
                 "Paxos instances known to be decided.",
-                decided,
+                report.ordering.status.decided.0,
+            ),
+            (
+                "membership_number",
+                "The number of the node's membership, which every change raises.",
+                status.membership.unwrap_or(0).into(),
+            ),
+            (
+                "changes_under_way",
+                "Nodes that are awaited, and logs that are moving.",
+                members::count_changes(&report.members.view.membership) as u64,
             ),
             (
                 "disk_free_bytes",
@@ -107,19 +123,17 @@ impl Page {
         }
     }
 
-    fn station<S>(&mut self, labels: &str, snapshot: &Snapshot<S>) {
-        let Snapshot {
-            counters,
-            lan,
-            disk,
-            ..
-        } = snapshot;
+    fn counters(&mut self, labels: &str, counters: &Counters) {
         for (counter, name, help) in Counter::ALL {
             match name.strip_prefix("drop_") {
                 Some(cause) => self.dropped(cause, labels, counters.get(*counter)),
                 None => self.counter(name, help, labels, counters.get(*counter)),
             }
         }
+    }
+
+    fn lan(&mut self, labels: &str, lan: &LanStats) {
+        self.dropped("unclaimed", labels, lan.unclaimed);
         self.dropped("unsent", labels, lan.unsent);
         self.dropped("truncated", labels, lan.transport.truncated);
         for (cause, name) in SendCause::ALL {
@@ -154,6 +168,13 @@ impl Page {
                 "Receives on a LAN that ended with an error, and were started again.",
                 lan.transport.receive_errors,
             ),
+        ] {
+            self.counter(name, help, labels, value);
+        }
+    }
+
+    fn disk(&mut self, labels: &str, disk: &DiskStats) {
+        for (name, help, value) in [
             (
                 "disk_written_bytes",
                 "Bytes written and flushed.",
@@ -261,28 +282,62 @@ impl Page {
                 value,
             );
         }
+    }
+
+    fn totals(&mut self, labels: &str, totals: &Totals) {
+        self.counters(labels, &totals.counters);
+        self.disk(labels, &totals.disk);
         let help = "Time from the making of a batch here until it is applied.";
-        self.histogram("append_seconds", help, labels, &clients.append_latency);
+        self.histogram("append_seconds", help, labels, &totals.append_latency);
+    }
+
+    fn logs(&mut self, role: Role, report: &Report) {
+        let labels = |name: &str| format!("role=\"{role}\",log=\"{}\"", escape(name));
+        let mut sums = BTreeMap::<&str, Totals>::new();
+        if let Some(closed) = &report.closed {
+            sums.insert(CREATED_LOGS, closed.clone());
+        }
+        for (log, snapshot) in &report.logs {
+            self.replica(&labels(&log.name), &snapshot.status);
+            let name = if log.is_founding {
+                &log.name
+            } else {
+                CREATED_LOGS
+            };
+            sums.entry(name).or_default().add(snapshot);
+        }
+        for (index, ports) in &report.ports {
+            let name = match report.owner_of(*index) {
+                Some(name) => name,
+                None if *index == PortIndex::SHARED => CREATED_LOGS,
+                // Its log has left, and it is being closed.
+                None => continue,
+            };
+            self.lan(&labels(name), &ports.lan);
+            self.clients(&labels(name), &ports.clients);
+            let counters = &mut sums.entry(name).or_default().counters;
+            counters.add(Counter::ClientsRefused, ports.clients.refused);
+        }
+        for (name, totals) in &sums {
+            self.totals(&labels(name), totals);
+        }
     }
 }
 
 pub fn render(monitor: &Monitor) -> String {
-    let (report, mut page) = (monitor.report(), Page::default());
-    page.node(
-        &monitor.summarize(&report),
-        report.ordering.status.decided.0,
-    );
-    let role = if monitor.roles.contains(&Role::Sequencer) {
-        "sequencer"
-    } else {
-        "ordering"
+    let (report, mut page) = (monitor.report(Scope::All), Page::default());
+    page.node(&monitor.summarize(&report), &report);
+    let has = |role| report.members.roles.contains(&role);
+    let labels = match has(Role::Sequencer) {
+        true => "role=\"sequencer\"",
+        false => "role=\"ordering\"",
     };
-    page.station(&format!("role=\"{role}\""), &report.ordering);
-    for (name, snapshot) in &report.logs {
-        let labels = format!("role=\"{}\",log=\"{}\"", monitor.roles[0], escape(name));
-        page.station(&labels, snapshot);
-        page.replica(&labels, &snapshot.status);
-        page.clients(&labels, &snapshot.clients);
+    page.counters(labels, &report.ordering.counters);
+    page.lan(labels, &report.control);
+    page.disk(labels, &report.ordering.disk);
+    match has(Role::Disseminator) {
+        true => page.logs(Role::Disseminator, &report),
+        false => page.logs(Role::Learner, &report),
     }
     page.0.into_values().collect()
 }

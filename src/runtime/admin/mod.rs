@@ -2,7 +2,9 @@
 //!
 //! It reads only the cores' snapshots, so neither a bad client nor a slow logger holds a core up.
 
+mod boards;
 mod http;
+mod members;
 mod metrics;
 mod monitor;
 mod network;
@@ -17,8 +19,10 @@ use std::time::{Duration, Instant};
 
 use mio::{Events, Poll, Token, Waker};
 
+pub use self::boards::{Boards, LogBoard};
 use self::http::{Response, Server};
-pub use self::monitor::{Boards, LogBoard, Monitor};
+pub use self::monitor::Monitor;
+use self::monitor::Scope;
 use self::problems::Problem;
 pub use self::status::{LogStatus, MulticastStatus, Status};
 use super::NodeError;
@@ -114,7 +118,7 @@ fn respond(path: &str, monitor: &Monitor) -> Response {
             let json = serde_json::to_string(&monitor.status()).expect("a status is plain data");
             Response::ok("application/json", json + "\n")
         }
-        "/health" => match monitor.status() {
+        "/health" => match monitor.summarize(&monitor.report(Scope::Eventful)) {
             Status { healthy: true, .. } => Response::text("200 OK", "ok"),
             status => Response::text("503 Service Unavailable", &status.problems.join("\n")),
         },
@@ -128,19 +132,25 @@ struct Watch {
     leader: Option<String>,
     leaderless_since: Option<Instant>,
     recovering: bool,
+    /// Whether it has told that the node waits to be added.
+    has_waited: bool,
     /// The topics that were logged lately, and when.
     told: Vec<(String, Instant)>,
 }
 
 impl Watch {
     fn look(&mut self, monitor: &Monitor) {
-        let report = monitor.report();
+        let report = monitor.report(Scope::Eventful);
         let node = monitor.node.as_str();
         self.told.retain(|(_, when)| when.elapsed() < REPEAT);
         if let Some(leader) = monitor.leader(&report) {
             self.leaderless_since = None;
             if self.leader.replace(leader.into()).as_deref() != Some(leader) {
                 tracing::info!(node, "the leader is {leader}");
+            }
+        } else if report.members.view.member().is_none() {
+            if !std::mem::replace(&mut self.has_waited, true) {
+                tracing::info!(node, "{}", Trouble::NotAdded.describe(&[]));
             }
         } else if self
             .leaderless_since

@@ -25,7 +25,7 @@ pub struct PacketSize {
 }
 
 /// Names each faulty path. Together they make the node unhealthy if they cut it off.
-pub fn check_lan(findings: &mut Findings<'_>, lan: &LanStats, report: &Report<'_>) {
+pub fn check_lan(findings: &mut Findings<'_>, lan: &LanStats, report: &Report) {
     let (Some(from), Some(verdict)) = (lan.address, &lan.paths) else {
         return;
     };
@@ -52,10 +52,10 @@ pub fn check_lan(findings: &mut Findings<'_>, lan: &LanStats, report: &Report<'_
 }
 
 /// Names what is wrong with the interfaces that have the node's addresses.
-pub fn check_interfaces(findings: &mut Findings<'_>, report: &Report<'_>) {
+pub fn check_interfaces(findings: &mut Findings<'_>, report: &Report) {
     let is_cut_off = |ip: IpAddr| {
-        let logs = report.logs.iter().map(|(_, log)| &log.lan);
-        logs.chain([&report.ordering.lan])
+        let data = report.ports.iter().map(|(_, ports)| &ports.lan);
+        data.chain([&report.control])
             .filter(|lan| lan.address.is_some_and(|address| address.ip() == ip))
             .any(|lan| lan.paths.as_ref().is_some_and(|paths| paths.cut_off))
     };

@@ -5,9 +5,9 @@ use std::time::Duration;
 use super::monitor::Report;
 use super::network;
 use crate::counters::Counter;
-use crate::protocol::{Time, Trouble};
+use crate::protocol::{ReplicaStatus, Time, Trouble};
 use crate::runtime::NodeError;
-use crate::runtime::stats::{ClientStats, LanStats, STRANGERS, Snapshot};
+use crate::runtime::stats::{ClientStats, LanStats, PortsSnapshot, STRANGERS, Snapshot};
 
 /// A core that has posted nothing for this long is stuck, and so is a flush that takes as long.
 const STUCK: Duration = Duration::from_secs(5);
@@ -15,6 +15,8 @@ const STUCK: Duration = Duration::from_secs(5);
 const MEMORY: Duration = Duration::from_secs(30);
 /// A disk operation that is repeated for this long is reported.
 const RETRYING: Duration = Duration::from_secs(2);
+/// The most created logs whose problems are named. Thousands may share one cause.
+const LISTED_LOGS: usize = 16;
 
 pub struct Problem {
     pub text: String,
@@ -23,7 +25,7 @@ pub struct Problem {
     pub unhealthy: bool,
 }
 
-pub fn find(report: &Report<'_>, failure: Option<NodeError>) -> Vec<Problem> {
+pub fn find(report: &Report, failure: Option<NodeError>) -> Vec<Problem> {
     let mut problems = Vec::new();
     let mut findings = Findings {
         problems: &mut problems,
@@ -37,32 +39,54 @@ pub fn find(report: &Report<'_>, failure: Option<NodeError>) -> Vec<Problem> {
     if report.is_recovering() {
         findings.passing(Trouble::Recovering.describe(&[]));
     }
-    findings.check_troubles(&report.ordering.status.troubles, report.members);
+    findings.check_troubles(&report.ordering.status.troubles, &report.members.names);
     findings.check_multicast(report.ordering.status.multicast_lost);
-    findings.check_station(&report.ordering, report.now);
-    findings.check_strangers(&report.ordering.lan, &STRANGERS, report.now);
-    network::check_lan(&mut findings, &report.ordering.lan, report);
+    findings.check_machine(&report.ordering, report.now);
+    findings.check_strangers(&report.control, &STRANGERS, report.now);
+    network::check_lan(&mut findings, &report.control, report);
     findings.subject = "network";
     network::check_interfaces(&mut findings, report);
-    // A replica also distrusts a good peer, until the ordering core has flushed its disk id.
-    let [on_lan_1 @ .., _untrusted] = &STRANGERS;
-    for (name, snapshot) in &report.logs {
+    findings.subject = "cluster file";
+    findings.check_file(report);
+    check_logs(&mut problems, report);
+    for (index, ports) in &report.ports {
+        let owner = report.owner_of(*index);
         let mut findings = Findings {
             problems: &mut problems,
-            subject: &format!("log {name}"),
+            subject: &owner.map_or("logs".into(), |name| format!("log {name}")),
         };
-        findings.check_troubles(&snapshot.status.troubles, report.members);
-        for warning in &snapshot.status.warnings {
-            let topic = format!("warning {:?}", std::mem::discriminant(warning));
-            findings.warning(&topic, &warning.describe(report.members));
+        if owner.is_none() && ports.lan.address.is_some() {
+            findings.check_core(ports.taken, report.now);
         }
-        findings.check_multicast(snapshot.status.multicast_lost);
-        findings.check_station(snapshot, report.now);
-        findings.check_strangers(&snapshot.lan, on_lan_1, report.now);
-        network::check_lan(&mut findings, &snapshot.lan, report);
-        findings.check_clients(&snapshot.clients, report.now);
+        findings.check_ports(ports, report);
     }
     problems
+}
+
+fn check_logs(problems: &mut Vec<Problem>, report: &Report) {
+    let (mut troubled, mut hides_fault) = (0, false);
+    let mut check = |name: &str, is_founding: bool, look: &dyn Fn(&mut Findings<'_>)| {
+        let (before, subject) = (problems.len(), &format!("log {name}"));
+        look(&mut Findings { problems, subject });
+        troubled += usize::from(!is_founding && problems.len() > before);
+        if !is_founding && troubled > LISTED_LOGS {
+            hides_fault |= problems.split_off(before).iter().any(|it| it.unhealthy);
+        }
+    };
+    for (log, cause) in &report.unopened {
+        if let Some(spec) = report.members.view.membership.log(*log) {
+            let text = format!("{cause}; the node keeps trying");
+            check(&spec.name, false, &|it| it.fault("directory", &text));
+        }
+    }
+    for (log, snapshot) in &report.logs {
+        let look = |it: &mut Findings<'_>| it.check_replica(snapshot, report);
+        check(&log.name, log.is_founding, &look);
+    }
+    if let Some(more @ 1..) = troubled.checked_sub(LISTED_LOGS) {
+        let (subject, text) = ("logs", format!("{more} more have problems"));
+        Findings { problems, subject }.add("more", &text, hides_fault);
+    }
 }
 
 /// Collects the problems of one subject.
@@ -103,12 +127,57 @@ impl Findings<'_> {
         });
     }
 
-    fn check_station<S>(&mut self, snapshot: &Snapshot<S>, now: Time) {
-        if now - snapshot.taken >= STUCK {
+    fn check_file(&mut self, report: &Report) {
+        if report.members.lacks_addresses {
+            self.fault(
+                "addresses",
+                "this node is to hold logs, but has no `data` and `client` addresses; give it both, \
+                 and the role that it has in the cluster, and restart it",
+            );
+        }
+        if let Some(difference) = &report.members.difference {
+            let text = format!(
+                "it differs from the cluster, which this node follows: {difference}; run `htp apply` \
+                 to change the cluster, or restart this node with the cluster's present file"
+            );
+            self.warning("difference", &text);
+        }
+    }
+
+    fn check_replica(&mut self, snapshot: &Snapshot<ReplicaStatus>, report: &Report) {
+        let names = &report.members.names;
+        self.check_troubles(&snapshot.status.troubles, names);
+        for warning in &snapshot.status.warnings {
+            let topic = format!("warning {:?}", std::mem::discriminant(warning));
+            self.warning(&topic, &warning.describe(names));
+        }
+        self.check_multicast(snapshot.status.multicast_lost);
+        self.check_machine(snapshot, report.now);
+    }
+
+    fn check_ports(&mut self, ports: &PortsSnapshot, report: &Report) {
+        if let Some(failure) = &ports.failure {
+            self.fault("bind", &format!("{failure}; the node keeps trying"));
+        }
+        // A replica also distrusts a good peer, until the ordering core has flushed its disk id.
+        let [on_lan_1 @ .., _untrusted] = &STRANGERS;
+        self.check_strangers(&ports.lan, on_lan_1, report.now);
+        network::check_lan(self, &ports.lan, report);
+        self.check_clients(&ports.clients, report.now);
+    }
+
+    fn check_core(&mut self, last_post: Time, now: Time) {
+        if now - last_post >= STUCK {
             self.fault(
                 "stuck",
                 "its core has not run for seconds; check its CPU, and for swapping",
             );
+        }
+    }
+
+    fn check_machine<S>(&mut self, snapshot: &Snapshot<S>, now: Time) {
+        if !snapshot.is_parked {
+            self.check_core(snapshot.taken, now);
         }
         if let Some(retry) = snapshot.disk.retry.filter(|it| now - it.since >= RETRYING) {
             self.fault("retry", &retry.to_string());

@@ -16,7 +16,7 @@ pub struct Status {
     pub cluster: String,
     /// The node's name.
     pub node: String,
-    /// Its roles.
+    /// Its roles in the cluster. It has none until it has joined.
     pub roles: Vec<Role>,
     /// The leading sequencer, if this node is it or has lately heard from it.
     pub leader: Option<String>,
@@ -26,6 +26,11 @@ pub struct Status {
     pub recovering: bool,
     /// The format that it speaks: 1 until its cluster is upgraded. The first release does not tell.
     pub format: Option<u8>,
+    /// The number of its membership, which every change of nodes or logs raises. There is none until
+    /// it has joined, and the first release does not tell.
+    pub membership: Option<u32>,
+    /// The changes under way, in words: nodes that are awaited, and logs that are moving.
+    pub changes: Vec<String>,
     /// Whether multicast is in use.
     pub multicast: MulticastStatus,
     /// The room left on the file system of its directory.

@@ -64,6 +64,16 @@ impl Budget {
         (self.frame_used + bytes <= self.frame_pool).then_some(*id)
     }
 
+    /// Stops counting a stream buffer, which another budget adopts.
+    pub fn disown(&mut self, bytes: usize) {
+        self.stream_used -= bytes;
+    }
+
+    /// Counts a stream buffer that has grown under another budget.
+    pub fn adopt(&mut self, bytes: usize) {
+        self.stream_used += bytes;
+    }
+
     fn take_frame(&mut self, id: ConnId, bytes: usize) -> bool {
         if !self.queue.iter().any(|(waiting, _)| *waiting == id) {
             self.queue.push_back((id, bytes));
@@ -175,6 +185,11 @@ impl Input {
     /// Whether [`Input::lend`] would shrink the buffer.
     pub fn is_oversized(&self, now: Time) -> bool {
         self.size > SMALL_BYTES && self.lease.is_none() && now - self.needed >= IDLE
+    }
+
+    /// What it takes of the stream pool.
+    pub fn grown_bytes(&self) -> usize {
+        self.size - SMALL_BYTES
     }
 
     /// Since when it has had a buffer from the frame pool.

@@ -1,4 +1,4 @@
-//! Accepts a log's TCP connections, within the node's limits on their number and on descriptors.
+//! Accepts a port's TCP connections, within the node's limits on their number and on descriptors.
 
 use std::io;
 use std::rc::Rc;
@@ -15,41 +15,65 @@ const ACCEPTS: usize = 8;
 /// Connections over the limit that are kept open until they have read their refusal.
 const REFUSALS: usize = 256;
 
+/// The kinds of connections that are counted apart, each against a limit of its own.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Pool {
+    /// Those of appends and readers, and those that have not spoken yet.
+    Served,
+    /// Those that only ask about the cluster. A client has one beside its others, which must not
+    /// lower the number of clients that `max_connections` lets in.
+    Watching,
+    /// Those that wait to read their refusal.
+    Refused,
+}
+
 /// The node's count of connections, over all its logs and cores.
 pub struct Seats {
-    served: Arc<AtomicUsize>,
-    refused: Arc<AtomicUsize>,
+    /// By [`Pool`].
+    taken: [AtomicUsize; 3],
     limit: usize,
     reserve: Reserve,
-}
-
-/// One connection's part in that count.
-pub struct Seat(Arc<AtomicUsize>);
-
-impl Seat {
-    fn take(count: &Arc<AtomicUsize>, limit: usize) -> Option<Self> {
-        let below = |taken| (taken < limit).then_some(taken + 1);
-        count
-            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, below)
-            .ok()?;
-        Some(Self(count.clone()))
-    }
-}
-
-impl Drop for Seat {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Ordering::Relaxed);
-    }
 }
 
 impl Seats {
     pub fn new(limit: usize, reserve: Reserve) -> Self {
         Self {
-            served: Arc::default(),
-            refused: Arc::default(),
+            taken: Default::default(),
             limit,
             reserve,
         }
+    }
+
+    fn take(self: &Arc<Self>, pool: Pool) -> Option<Seat> {
+        let limit = match pool {
+            Pool::Served | Pool::Watching => self.limit,
+            Pool::Refused => REFUSALS,
+        };
+        let below = |taken| (taken < limit).then_some(taken + 1);
+        self.taken[pool as usize]
+            .fetch_update(Ordering::Relaxed, Ordering::Relaxed, below)
+            .ok()?;
+        let seats = self.clone();
+        Some(Seat { seats, pool })
+    }
+}
+
+/// One connection's part in that count.
+pub struct Seat {
+    seats: Arc<Seats>,
+    pool: Pool,
+}
+
+impl Seat {
+    /// Returns false, and stays where it is, if that pool is full.
+    pub fn move_to(&mut self, pool: Pool) -> bool {
+        self.pool == pool || self.seats.take(pool).map(|seat| *self = seat).is_some()
+    }
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.seats.taken[self.pool as usize].fetch_sub(1, Ordering::Relaxed);
     }
 }
 
@@ -98,17 +122,11 @@ impl Listener {
         self.in_flight -= 1;
         let socket = result?;
         self.arm(port);
-        let Seats {
-            served,
-            refused,
-            limit,
-            reserve,
-        } = &*self.seats;
-        if !reserve.admits_client(&socket) {
+        if !self.seats.reserve.admits_client(&socket) {
             return Ok((socket, Admission::NoDescriptor));
         }
-        let serve = || Seat::take(served, *limit).map(Admission::Serve);
-        let refuse = || Seat::take(refused, REFUSALS).map(Admission::Refuse);
+        let serve = || self.seats.take(Pool::Served).map(Admission::Serve);
+        let refuse = || self.seats.take(Pool::Refused).map(Admission::Refuse);
         let admission = serve().or_else(refuse);
         Ok((socket, admission.unwrap_or(Admission::TurnAway)))
     }

@@ -1,8 +1,10 @@
-//! A log's clients, on TCP or in process: their messages to the replica, and its replies to them.
+//! A core's clients, on TCP or in process: their messages to the replicas, and the replies to them.
 //!
-//! The replica decides which request is admitted when. While a request waits there, its connection is
-//! *paused*, and is not read.
+//! A connection talks to the [`Desk`] until its hello binds it to a replica. That replica decides which
+//! request is admitted when. While a request waits there, its connection is *paused*, and is not read.
 
+mod accounts;
+mod desk;
 mod input;
 mod listener;
 mod table;
@@ -15,18 +17,24 @@ use std::time::Duration;
 use bytes::BytesMut;
 use socket2::Socket;
 
-use self::input::Budget;
-pub use self::listener::Seats;
-use self::listener::{Admission, Listener};
+use self::accounts::{Account, Accounts};
+pub use self::desk::Desk;
+use self::desk::{Binding, Verdict};
+use self::listener::{Admission, Pool};
+pub use self::listener::{Listener, Seats};
 use self::table::{Table, WorkList};
 use self::tcp::{Health, Tcp};
+use super::context::PortIndex;
 use super::descriptors;
+use super::logs::Replicas;
 use super::stats::ClientStats;
-use super::token::{Done, Port, What};
+use super::token::{Done, Port, Ring, Unit, What};
+use super::view::ClusterView;
 use crate::client::local::{LocalConn, LocalListener};
 use crate::io::socket;
 use crate::protocol::{ConnId, Flow, Replica, Time};
-use crate::wire::client::{Frame, Refusal, ToClient};
+use crate::wire::admin::Outlook;
+use crate::wire::client::{Frame, Refusal, ToClient, ToNode};
 
 /// A connection makes way for the others after this many messages.
 const MESSAGES_PER_ROUND: usize = 64;
@@ -41,211 +49,114 @@ enum Link {
     Local(LocalConn),
 }
 
+/// Who gets a connection's messages.
+#[derive(Clone, Copy)]
+enum Partner {
+    Desk,
+    Replica(Binding),
+    /// It has been refused, and only waits for its client to hear that.
+    Nobody,
+}
+
 struct Connection {
     link: Link,
-    /// It is not read until the replica resumes it.
+    partner: Partner,
+    account: Account,
+    /// It is not read until its partner resumes it.
     paused: bool,
-    /// Whether the replica still has to do with it.
-    open: bool,
+    /// It has only asked about the cluster, so it does not count as a client's open connection.
+    is_watching: bool,
 }
 
 impl Connection {
-    fn new(link: Link) -> Self {
-        Self {
-            link,
-            paused: false,
-            open: true,
+    /// Counts it as one that only asks about the cluster, or as one that uses a log. Returns false, and
+    /// changes nothing, if the node has all the connections of that kind that it takes.
+    fn set_watching(&mut self, is_watching: bool, accounts: &mut Accounts) -> bool {
+        let pool = if is_watching {
+            Pool::Watching
+        } else {
+            Pool::Served
+        };
+        if let Link::Tcp(tcp) = &mut self.link
+            && !tcp.seat.move_to(pool)
+        {
+            return false;
         }
+        let open = &mut accounts.stats(self.account).open;
+        *open = *open + u64::from(self.is_watching) - u64::from(is_watching);
+        self.is_watching = is_watching;
+        true
     }
 }
 
-/// Where a log's clients come from.
-pub struct Entrance {
-    pub listener: Socket,
-    pub local: LocalListener,
-    pub seats: Arc<Seats>,
-    /// How many logs share the node's memory for input.
-    pub logs: usize,
-}
-
 pub struct Clients {
-    listener: Listener,
     local: LocalListener,
+    desk: Desk,
     table: Table<Connection>,
-    /// The embedded ones, which tell nothing but that some of them has news.
-    locals: Vec<ConnId>,
+    /// How many of the connections are embedded.
+    locals: usize,
     /// Those that may have a message.
     readable: WorkList,
     /// Those that may have a send or a receive to start.
     touched: WorkList,
-    budget: Budget,
+    accounts: Accounts,
     next_inspection: Time,
-    stats: ClientStats,
 }
 
 impl Clients {
-    pub fn new(entrance: Entrance) -> Self {
+    pub fn new(local: LocalListener, desk: Desk) -> Self {
         Self {
-            listener: Listener::new(entrance.listener, entrance.seats),
-            local: entrance.local,
+            local,
+            desk,
             table: Table::new(),
-            locals: Vec::new(),
+            locals: 0,
             readable: WorkList::default(),
             touched: WorkList::default(),
-            budget: Budget::new(entrance.logs),
+            accounts: Accounts::default(),
             next_inspection: Time(0),
-            stats: ClientStats::default(),
         }
     }
 
-    /// Takes in a completion of the listener or of a connection.
-    pub fn complete(
+    pub fn set_view(&mut self, view: Arc<ClusterView>) {
+        self.desk.set_view(view);
+        self.accounts.share_among(self.desk.held_logs());
+    }
+
+    /// A replica has been opened, which some connection may be waiting for.
+    pub fn note_opened(&mut self) {
+        self.desk.note_opened();
+    }
+
+    /// Passes the leader's answer on to the connection that asked.
+    pub fn tell_outlook(&mut self, nonce: u64, outlook: Outlook, now: Time) {
+        if let Some(id) = self.desk.take_asker(nonce) {
+            self.reply(id, ToClient::Outlook(Some(Box::new(outlook))), now);
+            self.resume(id);
+        }
+    }
+
+    /// Takes in what the listener of these ports has accepted.
+    pub fn accepted(
         &mut self,
-        what: What,
-        done: Done,
-        replica: &mut Replica,
-        port: &mut Port<'_>,
+        ports: PortIndex,
+        result: io::Result<(Socket, Admission)>,
         now: Time,
     ) {
-        match (what, done) {
-            (_, Done::Accepted(result)) => self.accepted(result, port, now),
-            (What::Receive(id), Done::Received(buffer, result)) => {
-                self.stats.timed_out += u64::from(is_timeout(&result));
-                self.stats.bytes_received += *result.as_ref().unwrap_or(&0) as u64;
-                if let Some(tcp) = self.attend(id) {
-                    tcp.received(buffer, &result, now);
-                }
-            }
-            (What::Send(id), Done::Sent(parts, Ok(count))) => {
-                self.stats.bytes_sent += count as u64;
-                if let Some(tcp) = self.attend(id) {
-                    tcp.sent(parts, count);
-                }
-            }
-            (What::Send(id), Done::Sent(_, result)) => {
-                self.stats.timed_out += u64::from(is_timeout(&result));
-                self.remove(id, replica);
-            }
-            _ => unreachable!("{what:?} has no such completion"),
-        }
-    }
-
-    /// Hands the replica the messages that have come. Goes before its poll.
-    pub fn feed(&mut self, replica: &mut Replica, now: Time) {
-        while let Some(local) = self.local.accept() {
-            self.stats.accepted += 1;
-            self.locals
-                .push(self.table.insert(|_| Connection::new(Link::Local(local))));
-        }
-        self.locals.iter().for_each(|id| self.readable.push(*id));
-        for _ in 0..self.readable.count() {
-            let Some(id) = self.readable.pop() else { break };
-            self.read(id, replica, now);
-        }
-    }
-
-    /// Gathers the replies, and resumes connections. Goes after the replica's poll, and
-    /// returns whether there is more to do.
-    pub fn follow_up(&mut self, replica: &mut Replica, now: Time) -> bool {
-        while let Some((id, message)) = replica.pop_reply() {
-            self.reply(id, message, replica, now);
-        }
-        while let Some(id) = replica.pop_resumed() {
-            if let Some(connection) = self.table.get(id) {
-                connection.paused = false;
-                self.readable.push(id);
-            }
-        }
-        replica
-            .drain_latencies()
-            .for_each(|latency| self.stats.append_latency.record(latency));
-        self.readable.count() > 0
-    }
-
-    /// Starts the turn's sends, one for each connection, and its receives.
-    pub fn drive(&mut self, replica: &mut Replica, port: &mut Port<'_>, now: Time) {
-        while let Some(id) = self.touched.pop().or_else(|| self.budget.next_served()) {
-            if let Some(Connection {
-                link: Link::Tcp(tcp),
-                ..
-            }) = self.table.get(id)
-                && !tcp.drive(&mut self.budget, port, now)
-            {
-                self.remove(id, replica);
-            }
-        }
-    }
-
-    /// Accepts again after a failure, and ends the connections that are past their limits.
-    pub fn tidy(&mut self, replica: &mut Replica, port: &mut Port<'_>, now: Time) {
-        self.listener.arm(port);
-        if now < self.next_inspection {
-            return;
-        }
-        self.next_inspection = now + INSPECTION_PERIOD;
-        let mut ended = Vec::new();
-        for (id, connection) in self.table.iter() {
-            let Link::Tcp(tcp) = &connection.link else {
-                continue;
-            };
-            let health = tcp.inspect(&self.budget, port, now);
-            self.stats.stalled += u64::from(health == Health::Stalled);
-            ended.extend((health != Health::Fine).then_some(*id));
-        }
-        ended.into_iter().for_each(|id| self.remove(id, replica));
-        self.shed(replica, now);
-    }
-
-    pub fn stats(&self) -> ClientStats {
-        let (open, buffer_bytes) = (self.table.count() as u64, self.budget.used() as u64);
-        ClientStats {
-            open,
-            buffer_bytes,
-            ..self.stats
-        }
-    }
-
-    /// Closes the newest connections if the rest of the process has taken the descriptors that were
-    /// left for the node's files. Their clients go on at other nodes.
-    fn shed(&mut self, replica: &mut Replica, now: Time) {
-        if self.table.count() == self.locals.len() {
-            return;
-        }
-        for _ in 0..descriptors::shortfall() {
-            let remote = self
-                .table
-                .iter()
-                .filter(|(_, it)| matches!(it.link, Link::Tcp(_)));
-            let Some(newest) = remote.map(|(id, _)| *id).max() else {
-                break;
-            };
-            self.remove(newest, replica);
-            self.note_shortage(now);
-        }
-    }
-
-    fn note_shortage(&mut self, now: Time) {
-        self.stats.descriptor_shortages += 1;
-        self.stats.short_of_descriptors = Some(now);
-    }
-
-    fn accepted(&mut self, result: io::Result<Socket>, port: &mut Port<'_>, now: Time) {
-        let (socket, admission) = match self.listener.accepted(result, port) {
+        let account = Account::of_ports(ports);
+        let stats = self.accounts.stats(account);
+        let (socket, admission) = match result {
             Ok(accepted) => accepted,
             Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
-                return self.note_shortage(now);
+                return stats.note_shortage(now);
             }
             Err(_) => return,
         };
         if matches!(admission, Admission::NoDescriptor) {
-            self.note_shortage(now);
+            stats.note_shortage(now);
         }
-        let open = matches!(admission, Admission::Serve(_));
-        *if open {
-            &mut self.stats.accepted
-        } else {
-            &mut self.stats.over_limit
-        } += 1;
+        let is_served = matches!(admission, Admission::Serve(_));
+        stats.accepted += u64::from(is_served);
+        stats.over_limit += u64::from(!is_served);
         let (Admission::Serve(seat) | Admission::Refuse(seat)) = admission else {
             let mut frame = BytesMut::new();
             TOO_MANY.encode(&mut frame);
@@ -253,94 +164,306 @@ impl Clients {
             let _ = socket::send_now(&socket, &frame, None);
             return;
         };
-        self.touched.push(self.table.insert(|id| {
-            let mut tcp = Box::new(Tcp::new(id, socket, seat, now));
-            if !open {
-                tcp.reply(TOO_MANY);
-                tcp.wind_down(now);
-            }
-            Connection {
-                open,
-                ..Connection::new(Link::Tcp(tcp))
-            }
-        }));
-    }
-
-    /// The TCP connection that a completion is for, unless it was removed since.
-    fn attend(&mut self, id: ConnId) -> Option<&mut Tcp> {
-        let Link::Tcp(tcp) = &mut self.table.get(id)?.link else {
-            return None;
-        };
-        self.readable.push(id);
+        let id = self.add(account, |id| {
+            Link::Tcp(Box::new(Tcp::new(id, socket, seat, now)))
+        });
         self.touched.push(id);
-        Some(tcp)
+        if !is_served {
+            self.reply(id, TOO_MANY, now);
+        }
     }
 
-    fn read(&mut self, id: ConnId, replica: &mut Replica, now: Time) {
-        let Some(connection) = self.table.get(id).filter(|it| it.open) else {
+    /// Takes in a completion of a connection, unless that was removed since.
+    pub fn complete(&mut self, what: What, done: Done, replicas: &mut Replicas, now: Time) {
+        let (What::Receive(id) | What::Send(id)) = what else {
+            unreachable!("{what:?} is no operation of a connection");
+        };
+        let Some(Connection {
+            link: Link::Tcp(tcp),
+            account,
+            ..
+        }) = self.table.get(id)
+        else {
             return;
         };
+        let stats = self.accounts.stats(*account);
+        match done {
+            Done::Received(buffer, result) => {
+                stats.timed_out += u64::from(is_timeout(&result));
+                stats.bytes_received += *result.as_ref().unwrap_or(&0) as u64;
+                tcp.received(buffer, &result, now);
+            }
+            Done::Sent(parts, Ok(count)) => {
+                stats.bytes_sent += count as u64;
+                tcp.sent(parts, count);
+            }
+            Done::Sent(_, result) => {
+                stats.timed_out += u64::from(is_timeout(&result));
+                return self.remove(id, replicas);
+            }
+            _ => unreachable!("{what:?} has no such completion"),
+        }
+        self.readable.push(id);
+        self.touched.push(id);
+    }
+
+    /// Hands the replicas the messages that have come. Goes before their polls.
+    pub fn feed(&mut self, replicas: &mut Replicas, now: Time) {
+        while let Some(local) = self.local.accept() {
+            self.locals += 1;
+            let id = self.add(Account::of_ports(PortIndex::SHARED), |id| {
+                Link::Local(local.tagged(id.0))
+            });
+            self.readable.push(id);
+        }
+        while let Some(tag) = self.local.next_with_news() {
+            self.readable.push(ConnId(tag));
+        }
+        for (id, verdict) in self.desk.review(replicas, now) {
+            self.resume(id);
+            self.carry_out(id, verdict, replicas, now);
+        }
+        for _ in 0..self.readable.count() {
+            let Some(id) = self.readable.pop() else { break };
+            self.read(id, replicas, now);
+        }
+    }
+
+    /// Gathers a replica's replies, and resumes its connections. Goes after its poll.
+    pub fn follow_up(&mut self, replica: &mut Replica, now: Time) {
+        while let Some((id, message)) = replica.pop_reply() {
+            if matches!(message, ToClient::Refused { .. }) {
+                replica.handle_disconnect(id);
+            }
+            self.reply(id, message, now);
+        }
+        while let Some(id) = replica.pop_resumed() {
+            self.resume(id);
+        }
+    }
+
+    /// Whether [`Clients::feed`] has more to do.
+    pub fn has_input(&self) -> bool {
+        self.readable.count() > 0
+    }
+
+    /// When to call [`Clients::feed`] at the latest.
+    pub fn deadline(&self) -> Time {
+        self.desk.deadline()
+    }
+
+    /// Starts the turn's sends, one for each connection, and its receives.
+    pub fn drive(&mut self, replicas: &mut Replicas, ring: &mut Ring, now: Time) {
+        let port = &mut port(ring);
+        while let Some(id) = self.touched.pop().or_else(|| self.accounts.next_served()) {
+            if let Some(Connection {
+                link: Link::Tcp(tcp),
+                account,
+                ..
+            }) = self.table.get(id)
+                && !tcp.drive(self.accounts.budget(*account), port, now)
+            {
+                self.remove(id, replicas);
+            }
+        }
+    }
+
+    /// Ends the connections that are past their limits.
+    pub fn tidy(&mut self, replicas: &mut Replicas, ring: &mut Ring, now: Time) {
+        if now < self.next_inspection {
+            return;
+        }
+        self.next_inspection = now + INSPECTION_PERIOD;
+        let mut ended = Vec::new();
+        for (id, Connection { link, account, .. }) in self.table.iter() {
+            let Link::Tcp(tcp) = link else { continue };
+            let health = tcp.inspect(self.accounts.is_short(*account), &mut port(ring), now);
+            self.accounts.stats(*account).stalled += u64::from(health == Health::Stalled);
+            ended.extend((health != Health::Fine).then_some(*id));
+        }
+        ended.into_iter().for_each(|id| self.remove(id, replicas));
+        self.shed(replicas, now);
+        self.accounts.drop_unused_budgets();
+    }
+
+    /// Those of the connections to the logs on these ports.
+    pub fn stats(&self, ports: PortIndex) -> ClientStats {
+        self.accounts.report(ports)
+    }
+
+    /// Closes the newest connections if the rest of the process has taken the descriptors that were
+    /// left for the node's files. Their clients go on at other nodes.
+    fn shed(&mut self, replicas: &mut Replicas, now: Time) {
+        if self.table.count() == self.locals {
+            return;
+        }
+        for _ in 0..descriptors::shortfall() {
+            let remote = (self.table.iter()).filter(|(_, it)| matches!(it.link, Link::Tcp(_)));
+            let Some((newest, account)) = remote.map(|(id, it)| (*id, it.account)).max() else {
+                break;
+            };
+            self.remove(newest, replicas);
+            self.accounts.stats(account).note_shortage(now);
+        }
+    }
+
+    fn add(&mut self, account: Account, link: impl FnOnce(ConnId) -> Link) -> ConnId {
+        self.accounts.stats(account).open += 1;
+        self.table.insert(|id| Connection {
+            link: link(id),
+            partner: Partner::Desk,
+            account,
+            paused: false,
+            is_watching: false,
+        })
+    }
+
+    fn resume(&mut self, id: ConnId) {
+        if let Some(connection) = self.table.get(id) {
+            connection.paused = false;
+            self.readable.push(id);
+        }
+    }
+
+    fn read(&mut self, id: ConnId, replicas: &mut Replicas, now: Time) {
+        let Some(connection) = self.table.get(id) else {
+            return;
+        };
+        if let Link::Local(local) = &connection.link {
+            local.listen();
+        }
         match &connection.link {
-            Link::Local(local) if local.is_closed() => return self.remove(id, replica),
+            Link::Local(local) if local.is_closed() => return self.remove(id, replicas),
             _ if connection.paused => return,
             Link::Local(_) => {}
             Link::Tcp(_) => self.touched.push(id),
         }
+        let mut replica = match connection.partner {
+            Partner::Nobody => return,
+            Partner::Desk => None,
+            Partner::Replica(Binding { log, .. }) => replicas.wake(log),
+        };
+        let account = connection.account;
+        let budget = self.accounts.budget(account);
         for _ in 0..MESSAGES_PER_ROUND {
             let next = match &mut connection.link {
-                Link::Tcp(tcp) => tcp.next(&mut self.budget),
+                Link::Tcp(tcp) => tcp.next(budget),
                 Link::Local(local) => Ok(local.recv()),
             };
-            let Ok(message) = next else {
-                self.stats.malformed += 1;
-                connection.paused = true;
-                return replica.handle_malformed(id);
+            let verdict = match (next, &mut replica) {
+                (Ok(None), _) => return,
+                (Ok(Some(message)), Some(replica)) => match replica.handle_client(now, id, message)
+                {
+                    Flow::Continue => continue,
+                    Flow::Pause => return connection.paused = true,
+                },
+                (Ok(Some(message)), None) => {
+                    if matches!(message, ToNode::Members { .. } | ToNode::Consult(_)) {
+                        connection.set_watching(true, &mut self.accounts);
+                    }
+                    (self.desk).handle(id, account.ports, message, replicas, now)
+                }
+                (Err(_), replica) => {
+                    self.accounts.stats(account).malformed += 1;
+                    connection.paused = true;
+                    match replica {
+                        Some(replica) => return replica.handle_malformed(id),
+                        None => desk::refuse(Refusal::Malformed),
+                    }
+                }
             };
-            let Some(message) = message else { return };
-            if replica.handle_client(now, id, message) == Flow::Pause {
-                connection.paused = true;
-                return;
-            }
+            self.carry_out(id, verdict, replicas, now);
+            break;
         }
         self.readable.push(id);
     }
 
-    fn reply(&mut self, id: ConnId, message: ToClient, replica: &mut Replica, now: Time) {
-        let Some(connection) = self.table.get(id).filter(|it| it.open) else {
+    fn carry_out(&mut self, id: ConnId, verdict: Verdict, replicas: &mut Replicas, now: Time) {
+        let Some(connection) = self.table.get(id) else {
             return;
         };
-        let last = matches!(message, ToClient::Refused { .. });
+        match verdict {
+            Verdict::Wait => connection.paused = true,
+            Verdict::Reply(message) => {
+                let is_refusal = matches!(message, ToClient::Refused { .. });
+                self.accounts.stats(connection.account).refused += u64::from(is_refusal);
+                self.reply(id, message, now);
+            }
+            Verdict::Bind(binding @ Binding { log, .. }, ports, hello) => {
+                if !connection.set_watching(false, &mut self.accounts) {
+                    self.accounts.stats(connection.account).over_limit += 1;
+                    return self.reply(id, TOO_MANY, now);
+                }
+                let (from, to) = (connection.account, Account { ports, log });
+                match &connection.link {
+                    Link::Tcp(tcp) => self.accounts.transfer(from, to, tcp.input.grown_bytes()),
+                    Link::Local(_) => {
+                        self.accounts.transfer(from, to, 0);
+                        self.accounts.stats(to).accepted += 1;
+                    }
+                }
+                (connection.partner, connection.account) = (Partner::Replica(binding), to);
+                let replica = replicas.wake(log).expect("the desk has just found it");
+                connection.paused = replica.handle_client(now, id, hello) == Flow::Pause;
+            }
+        }
+    }
+
+    /// After a refusal, the connection's replica must have been told to forget it.
+    fn reply(&mut self, id: ConnId, mut message: ToClient, now: Time) {
+        let Some(connection) = self.table.get(id) else {
+            return;
+        };
+        match (connection.partner, &mut message) {
+            (Partner::Nobody, _) => return,
+            (partner, ToClient::Refused { cause, .. }) => {
+                if let (Partner::Replica(binding), Refusal::Unavailable) = (partner, &cause) {
+                    *cause = self.desk.why_unavailable(binding);
+                }
+                connection.partner = Partner::Nobody;
+            }
+            _ => {}
+        }
+        let is_last = matches!(connection.partner, Partner::Nobody);
         match &mut connection.link {
             Link::Local(local) => {
                 local.send(message);
-                if last {
-                    self.remove(id, replica);
+                if is_last {
+                    self.discard(id);
                 }
             }
             Link::Tcp(tcp) => {
                 tcp.reply(message);
                 self.touched.push(id);
-                if last {
+                if is_last {
                     tcp.wind_down(now);
-                    connection.open = false;
-                    replica.handle_disconnect(id);
                 }
             }
         }
     }
 
-    fn remove(&mut self, id: ConnId, replica: &mut Replica) {
-        let Some(connection) = self.table.remove(id) else {
-            return;
-        };
-        if connection.open {
+    fn remove(&mut self, id: ConnId, replicas: &mut Replicas) {
+        if let Some(Partner::Replica(Binding { log, .. })) = self.discard(id)
+            && let Some(replica) = replicas.wake(log)
+        {
             replica.handle_disconnect(id);
         }
-        match connection.link {
-            Link::Tcp(mut tcp) => tcp.input.release(id, &mut self.budget),
-            Link::Local(_) => self.locals.retain(|local| *local != id),
-        }
     }
+
+    fn discard(&mut self, id: ConnId) -> Option<Partner> {
+        let connection = self.table.remove(id)?;
+        self.accounts.stats(connection.account).open -= u64::from(!connection.is_watching);
+        match connection.link {
+            Link::Tcp(mut tcp) => (tcp.input).release(id, self.accounts.budget(connection.account)),
+            Link::Local(_) => self.locals -= 1,
+        }
+        Some(connection.partner)
+    }
+}
+
+fn port(ring: &mut Ring) -> Port<'_> {
+    let unit = Unit::Clients;
+    Port { ring, unit }
 }
 
 /// Whether the kernel gave a connection up. If it has learnt why nothing is acknowledged, it reports

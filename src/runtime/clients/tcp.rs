@@ -65,7 +65,7 @@ pub struct Tcp {
     /// Once nothing more is to be said: when to close at the latest.
     close_by: Option<Time>,
     shut_down: bool,
-    _seat: Seat,
+    pub seat: Seat,
 }
 
 impl Tcp {
@@ -83,7 +83,7 @@ impl Tcp {
             unsent_bytes: 0,
             close_by: None,
             shut_down: false,
-            _seat: seat,
+            seat,
         }
     }
 
@@ -161,7 +161,7 @@ impl Tcp {
     }
 
     /// Checks the time limits, and takes an idle connection's grown buffer back from the kernel.
-    pub fn inspect(&self, budget: &Budget, port: &mut Port<'_>, now: Time) -> Health {
+    pub fn inspect(&self, is_budget_short: bool, port: &mut Port<'_>, now: Time) -> Health {
         let exceeds = |since: Option<Time>, limit| since.is_some_and(|since| now - since >= limit);
         if let Some(deadline) = self.close_by {
             return if now >= deadline {
@@ -178,7 +178,7 @@ impl Tcp {
             let gone = socket::has_hung_up(self.socket.as_fd());
             return if gone { Health::Gone } else { Health::Fine };
         };
-        let in_the_way = self.input.leased_since().filter(|_| budget.is_short());
+        let in_the_way = self.input.leased_since().filter(|_| is_budget_short);
         let patience = if in_the_way.is_some() {
             STALL_WHEN_SHORT
         } else {

@@ -17,6 +17,8 @@ use crate::storage::FileId;
 
 /// The unit of [`MetadataExt::blocks`].
 const STAT_BLOCK_BYTES: u64 = 512;
+/// A start loads only the last few files of a log, so flushing all pays only if there are few.
+const SMALL_DIRECTORY: usize = 8;
 
 /// What tells one file from another, whatever their names.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -83,7 +85,6 @@ impl Writable {
 }
 
 pub fn list(dir: &Path) -> io::Result<Vec<FileId>> {
-    flush_dir(dir)?;
     let mut files = Vec::new();
     for entry in fs::read_dir(dir)? {
         files.extend(entry?.file_name().to_str().and_then(FileId::parse));
@@ -112,17 +113,46 @@ pub fn open_to_write(dir: &Path, file: FileId) -> io::Result<File> {
     File::options().read(true).write(true).open(path)
 }
 
+pub fn open_if_there(dir: &Path, file: FileId) -> io::Result<Option<File>> {
+    match open_to_read(dir, file) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}
+
 /// Opens a file so that reads show what the disk holds: flushed, and with nothing cached.
 pub fn open_uncached(dir: &Path, file: FileId) -> io::Result<Option<File>> {
-    let file = match open_to_read(dir, file) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        result => result?,
+    let file = open_if_there(dir, file)?;
+    file.iter().try_for_each(flush_and_forget)?;
+    Ok(file)
+}
+
+/// Does ahead of time what [`open_uncached`] would do for each file of a small directory. Tells
+/// whether it did. If not, nothing has failed that a later try would hide.
+pub fn flush_all(dir: &Path) -> io::Result<bool> {
+    let Some(ids) = list(dir).ok().filter(|ids| ids.len() <= SMALL_DIRECTORY) else {
+        return Ok(false);
     };
+    flush_dir(dir)?;
+    for id in ids {
+        let Ok(file) = open_to_read(dir, id) else {
+            return Ok(false);
+        };
+        flush_and_forget(&file)?;
+    }
+    Ok(true)
+}
+
+fn flush_and_forget(file: &File) -> io::Result<()> {
     // Waits for the last process's direct writes. Where there are no locks, it made none.
     let _ = uninterrupted(|| file.lock()).and_then(|()| file.unlock());
-    flush(&file)?;
-    posix_fadvise(&file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
-    Ok(Some(file))
+    flush(file)?;
+    Ok(posix_fadvise(
+        file,
+        0,
+        0,
+        PosixFadviseAdvice::POSIX_FADV_DONTNEED,
+    )?)
 }
 
 /// Makes a file exist with blocks for `bytes`, and returns it open for writing.
@@ -141,6 +171,13 @@ pub fn allocate(dir: &Path, id: FileId, bytes: u64) -> io::Result<File> {
     flush(&file)?;
     flush(&parent)?;
     Ok(file)
+}
+
+/// The length of a file that has blocks for all of it, and otherwise 0.
+pub fn allocated_bytes(dir: &Path, file: FileId) -> u64 {
+    let metadata = fs::metadata(dir.join(file.to_string())).ok();
+    let whole = metadata.filter(|it| it.is_file() && it.blocks() * STAT_BLOCK_BYTES >= it.len());
+    whole.map_or(0, |it| it.len())
 }
 
 /// Gives a file blocks for its first `bytes`. If that fails, the file keeps its length.

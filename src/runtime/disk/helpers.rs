@@ -1,15 +1,21 @@
 //! Threads that make the blocking calls for a node's cores.
 //!
 //! The last free helper starts another before it takes up a job, so a call that hangs holds up no
-//! other, and no core ever starts a thread.
+//! other, and no core ever starts a thread. Once the pool has had a free helper for a second, the
+//! surplus ones end.
 
 use std::io;
 use std::sync::atomic::{AtomicUsize, Ordering};
-use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError, Sender};
 use std::sync::{Arc, Mutex};
 use std::thread;
+use std::time::{Duration, Instant};
 
 const MAX_THREADS: usize = 64;
+/// One for a job, and one that stays free meanwhile.
+const MIN_THREADS: usize = 2;
+/// How long surplus helpers stay after all were last busy.
+const LINGER: Duration = Duration::from_secs(1);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -23,7 +29,18 @@ struct Pool {
     helpers: Helpers,
     threads: AtomicUsize,
     free: AtomicUsize,
+    /// Until then no helper ends for lack of work.
+    needed_until: Mutex<Instant>,
     _held: Box<dyn Send + Sync>,
+}
+
+/// What a free helper does next.
+enum Next {
+    Run(Job),
+    /// It ends, since the pool has more helpers than it needs.
+    Retire,
+    /// All helpers end.
+    Finish,
 }
 
 impl Helpers {
@@ -35,6 +52,7 @@ impl Helpers {
             helpers: Self(sender.clone()),
             threads: AtomicUsize::new(0),
             free: AtomicUsize::new(0),
+            needed_until: Mutex::new(Instant::now()),
             _held: Box::new(held),
         };
         Arc::new(pool).grow()?;
@@ -59,6 +77,9 @@ impl Helpers {
 
 impl Pool {
     fn grow(self: &Arc<Self>) -> io::Result<()> {
+        if let Ok(mut until) = self.needed_until.lock() {
+            *until = Instant::now() + LINGER;
+        }
         let one_more = |threads| (threads < MAX_THREADS).then_some(threads + 1);
         let counted = self
             .threads
@@ -78,7 +99,12 @@ impl Pool {
     }
 
     fn work(self: Arc<Self>) {
-        while let Some(job) = self.next_job() {
+        loop {
+            let job = match self.next() {
+                Next::Run(job) => job,
+                Next::Retire => return,
+                Next::Finish => return self.helpers.finish(),
+            };
             if self.free.fetch_sub(1, Ordering::Relaxed) == 1 {
                 // Without another thread, later jobs wait for this one, and the next tries again.
                 let _ = self.grow();
@@ -86,19 +112,71 @@ impl Pool {
             job();
             self.free.fetch_add(1, Ordering::Relaxed);
         }
-        self.helpers.finish();
     }
 
-    fn next_job(&self) -> Option<Job> {
-        self.jobs.lock().ok()?.recv().ok()?
+    /// Only the helper that holds the queue can retire, so two never both take themselves for surplus.
+    fn next(&self) -> Next {
+        let Ok(jobs) = self.jobs.lock() else {
+            return Next::Finish;
+        };
+        let mut least_wait = Duration::ZERO;
+        while self.threads.load(Ordering::Relaxed) > MIN_THREADS {
+            match jobs.recv_timeout(self.still_needed_for().max(least_wait)) {
+                Ok(Some(job)) => return Next::Run(job),
+                Err(RecvTimeoutError::Timeout) if self.retire() => return Next::Retire,
+                Err(RecvTimeoutError::Timeout) => least_wait = LINGER,
+                Ok(None) | Err(RecvTimeoutError::Disconnected) => return Next::Finish,
+            }
+        }
+        jobs.recv().ok().flatten().map_or(Next::Finish, Next::Run)
+    }
+
+    fn still_needed_for(&self) -> Duration {
+        let until = self.needed_until.lock();
+        until.map_or(LINGER, |it| it.saturating_duration_since(Instant::now()))
+    }
+
+    /// Takes the calling helper off the counts, unless it is the last free one.
+    fn retire(&self) -> bool {
+        let one_fewer = |free| (free > 1).then(|| free - 1);
+        let counted = (self.free).fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_fewer);
+        if counted.is_ok() {
+            self.threads.fetch_sub(1, Ordering::Relaxed);
+        }
+        counted.is_ok()
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
+    use std::cell::RefCell;
+    use std::sync::Barrier;
 
     use super::*;
+
+    #[test]
+    fn surplus_helpers_end_even_while_jobs_trickle_in() {
+        thread_local!(static ALIVE: RefCell<Option<Arc<()>>> = const { RefCell::new(None) });
+        let helpers = Helpers::start(()).unwrap();
+        let (alive, all_busy) = (Arc::new(()), Arc::new(Barrier::new(17)));
+        for _ in 0..16 {
+            let (alive, all_busy) = (alive.clone(), all_busy.clone());
+            helpers.run(move || {
+                ALIVE.set(Some(alive));
+                all_busy.wait();
+            });
+        }
+        all_busy.wait();
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while Arc::strong_count(&alive) - 1 > MIN_THREADS {
+            assert!(Instant::now() < deadline, "the helpers stay");
+            let (ran, has_run) = mpsc::channel();
+            helpers.run(move || ran.send(()).unwrap());
+            has_run.recv().unwrap();
+            thread::sleep(Duration::from_millis(10));
+        }
+        helpers.finish();
+    }
 
     #[test]
     fn a_hung_job_holds_up_no_other_and_the_helpers_outlast_it() {

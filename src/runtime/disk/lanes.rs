@@ -5,6 +5,9 @@
 //! would have to wait for the disk. The kernel drops the cached pages that such a write outdates,
 //! or fails the next flush.
 //!
+//! An allocation has its file to itself. If it fails it cuts the file back to its old length, which
+//! would destroy whatever another lane had put behind that meanwhile.
+//!
 //! An operation that meets a shortage is started again after a pause. For a write that is safe
 //! because all its unconfirmed bytes are written again; a flush is never repeated on its own.
 
@@ -89,6 +92,14 @@ impl Line {
             Stage::Writing { id, .. } => id == file,
             _ => false,
         }
+    }
+
+    /// Whether an allocation of the file is due or under way.
+    fn is_allocating(&self, file: FileId) -> bool {
+        let (Stage::Due(task) | Stage::WithHelper(task)) = self.stage else {
+            return false;
+        };
+        matches!(task, Task::Allocate(id, _) if id == file)
     }
 
     fn has_waited_for(&self, span: Duration, now: Time) -> bool {
@@ -243,6 +254,23 @@ impl Lanes {
         matches!(stage, Stage::Writing { id, is_direct: true, .. } if *id == file)
     }
 
+    /// Whether no lane has an operation or a result, and every open file is under its name.
+    pub fn is_idle(&self) -> bool {
+        let is_idle = |line: &Line| matches!(line.stage, Stage::Idle);
+        self.lines.iter().all(is_idle) && self.open.are_in_place()
+    }
+
+    /// Closes the files that no operation is using, and frees the buffers of the idle lanes.
+    pub fn rest(&mut self) {
+        let is_in_use = |file| self.lines.iter().any(|line| line.is_using(file));
+        self.open.close_unused(is_in_use);
+        for line in &mut self.lines {
+            if matches!(line.stage, Stage::Idle) {
+                *line = Line::default();
+            }
+        }
+    }
+
     /// The age of the oldest operation under way.
     pub fn longest_wait(&self, now: Time) -> Duration {
         let oldest = self.lines.iter().filter_map(|line| line.since).min();
@@ -260,6 +288,9 @@ impl Lanes {
 
     fn waits_for_its_file(&mut self, task: Task) -> bool {
         match task {
+            _ if task.names().iter().any(|id| self.open.is_closing(*id)) => true,
+            Task::Write(id, _) if self.lines.iter().any(|line| line.is_allocating(id)) => true,
+            Task::Allocate(id, _) if self.lines.iter().any(|line| line.is_using(id)) => true,
             Task::Write(id, _) | Task::Allocate(id, _) => self.open.awaits_restoring(id),
             // The file's content is no longer needed, but a helper must not bring its name back.
             _ => task.names().iter().any(|id| self.open.is_restoring(*id)),
@@ -286,9 +317,12 @@ impl Lanes {
                 self.start_write(lane, id, offset, !views.is_being_read(id), port);
             }
             Task::Write(id, _) => {
-                // A segment that stays away is made again, since its batches are repaired into it.
-                let make = matches!(id, FileId::Segment(_))
-                    && self.line(lane).has_waited_for(PATIENCE, now);
+                // A file that stays away is made again, since what it held is repaired into it. Any
+                // of these may have been removed while the log was resting.
+                let make = matches!(
+                    id,
+                    FileId::Segment(_) | FileId::Index(_) | FileId::Checkpoint(_)
+                ) && self.line(lane).has_waited_for(PATIENCE, now);
                 self.ask_helper(lane, move |Errands { dir, .. }| {
                     let file = match make {
                         true => files::allocate(dir, id, 0),

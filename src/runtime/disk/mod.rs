@@ -22,8 +22,8 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::rc::Rc;
-use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Weak};
 use std::task::Waker;
 
 use bytes::Bytes;
@@ -31,13 +31,14 @@ use bytes::Bytes;
 use self::files::{Inode, Writable};
 pub use self::helpers::Helpers;
 use self::lanes::Lanes;
+use self::open_files::OpenFile;
 use self::restore::Whereabouts;
-pub use self::retry::Retry;
 use self::retry::patiently;
+pub use self::retry::{Retry, is_shortage};
 use self::views::Views;
 use super::NodeError;
 use super::stats::DiskStats;
-use super::token::Port;
+use super::token::{Done, Port, What};
 use crate::io::Mapping;
 use crate::protocol::{Fatal, Time};
 use crate::storage::{Disk, FileId, Lane, LoadedFile, Op, View};
@@ -51,6 +52,8 @@ enum Answer {
     Helped(Lane, io::Result<Option<Writable>>),
     /// Where the files are that are open for writing.
     Located(Vec<(Inode, Whereabouts)>),
+    /// The files that were to be closed, and those of them that stay open since they have lost their names.
+    Closed(Vec<FileId>, Vec<OpenFile>),
     /// The file that has this name again.
     Restored(FileId, io::Result<Writable>),
     /// The mapping that was asked for under this ticket.
@@ -89,6 +92,8 @@ struct State {
     answers: Receiver<Answer>,
     lanes: Lanes,
     views: Views,
+    /// See [`RingDisk::set_flushed`].
+    is_flushed: bool,
 }
 
 /// A handle on a directory.
@@ -111,7 +116,30 @@ impl RingDisk {
             answers,
             lanes,
             views,
+            is_flushed: false,
         })))
+    }
+
+    /// Whether [`files::flush_all`] has succeeded since the last write, so that listing and loading
+    /// need flush nothing.
+    pub fn set_flushed(&self, is_flushed: bool) {
+        self.0.borrow_mut().is_flushed = is_flushed;
+    }
+
+    /// It lives for as long as a handle does, or a helper that was sent to work in the directory.
+    pub fn dir_in_use(&self) -> Weak<Path> {
+        Arc::downgrade(&self.0.borrow().errands.dir)
+    }
+
+    /// Takes in a completion of the ring.
+    pub fn complete(&self, what: What, done: Done, now: Time) {
+        match (what, done) {
+            (What::Lane(lane), Done::Written(parts, result)) => {
+                self.written(lane, parts, result, now);
+            }
+            (What::PageIn(ticket), Done::PagedIn(result)) => self.paged_in(ticket, result, now),
+            _ => unreachable!("{what:?} has no such completion"),
+        }
     }
 
     /// Takes in what the helpers have done.
@@ -126,6 +154,7 @@ impl RingDisk {
             match answer {
                 Answer::Helped(lane, result) => lanes.helped(lane, result, views, now),
                 Answer::Located(found) => lanes.open.located(&found, now),
+                Answer::Closed(ids, kept) => lanes.open.closed(&ids, kept, now),
                 Answer::Restored(id, result) => {
                     lanes.open.restored(id, result, now);
                     views.forget(id);
@@ -159,6 +188,23 @@ impl RingDisk {
         lanes.open.check(now);
     }
 
+    /// Whether no operation or read is wanted or under way, and every open file is under its name.
+    pub fn is_idle(&self) -> bool {
+        let State { lanes, views, .. } = &*self.0.borrow();
+        lanes.is_idle() && views.is_idle()
+    }
+
+    /// Closes the descriptors and mappings that are not in use. They are opened again on demand.
+    ///
+    /// An idle directory needs no further call after this one, until its waker is used. The helper that
+    /// closes the files uses it once. If it has found one moved or removed, the directory is then no
+    /// longer idle after [`RingDisk::collect`], until that file is put back.
+    pub fn rest(&self) {
+        let State { lanes, views, .. } = &mut *self.0.borrow_mut();
+        lanes.rest();
+        views.rest();
+    }
+
     /// The operation that has been failing for longest, of those that are being tried again.
     pub fn oldest_retry(&self) -> Option<Retry> {
         let State { lanes, views, .. } = &*self.0.borrow();
@@ -172,6 +218,7 @@ impl RingDisk {
         match fatal {
             Fatal::Storage(cause) => NodeError::failed(format!("{}: {cause}", dir.display())),
             // These concern the node's whole directory, so naming this part of it would mislead.
+            Fatal::Removed => NodeError::removed(fatal),
             other => NodeError::failed(other),
         }
     }
@@ -190,17 +237,35 @@ impl RingDisk {
 
 impl Disk for RingDisk {
     fn list(&mut self) -> io::Result<Vec<FileId>> {
-        patiently(|| files::list(&self.0.borrow().errands.dir))
+        let state = self.0.borrow();
+        patiently(|| {
+            if !state.is_flushed {
+                files::flush_dir(&state.errands.dir)?;
+            }
+            files::list(&state.errands.dir)
+        })
     }
 
     fn load(&mut self, file: FileId, range: Range<u64>) -> io::Result<Option<LoadedFile>> {
-        let State { errands, lanes, .. } = &mut *self.0.borrow_mut();
+        let State {
+            errands,
+            lanes,
+            is_flushed,
+            ..
+        } = &mut *self.0.borrow_mut();
         // Loading waits for the lock that a descriptor for direct writes holds.
         lanes.open.close(file);
         patiently(|| {
-            let opened = files::open_uncached(&errands.dir, file)?;
+            let opened = match is_flushed {
+                true => files::open_if_there(&errands.dir, file)?,
+                false => files::open_uncached(&errands.dir, file)?,
+            };
             opened.map(|it| read::load(&it, range.clone())).transpose()
         })
+    }
+
+    fn allocated_bytes(&mut self, file: FileId) -> u64 {
+        files::allocated_bytes(&self.0.borrow().errands.dir, file)
     }
 
     fn view(&mut self, file: FileId, range: Range<u64>) -> View {

@@ -34,7 +34,7 @@ enum State {
     Failed(io::Error),
 }
 
-struct OpenFile {
+pub struct OpenFile {
     id: FileId,
     file: Writable,
     /// What has been written since it was opened. Ranges that touch are mostly joined.
@@ -49,6 +49,8 @@ pub struct OpenFiles {
     files: Vec<OpenFile>,
     /// [`Time::NEVER`] while a check is under way.
     next_check: Time,
+    /// The files that a helper is closing. It may hand some back, so none is opened again meanwhile.
+    closing: Vec<FileId>,
 }
 
 impl OpenFiles {
@@ -57,6 +59,7 @@ impl OpenFiles {
             errands,
             files: Vec::new(),
             next_check: Time::default(),
+            closing: Vec::new(),
         }
     }
 
@@ -105,6 +108,44 @@ impl OpenFiles {
         if self.find(id).is_some_and(|open| open.is_in_place()) {
             self.close(id);
         }
+    }
+
+    /// Whether every open file was under its name at the last check.
+    pub fn are_in_place(&self) -> bool {
+        self.files.iter().all(OpenFile::is_in_place)
+    }
+
+    /// Has a helper close the files that are in place and not in use. It looks at each name first,
+    /// since a file that was removed after the last check would take its writes with it.
+    pub fn close_unused(&mut self, is_in_use: impl Fn(FileId) -> bool) {
+        let is_unused = |open: &mut OpenFile| open.is_in_place() && !is_in_use(open.id);
+        let mut files: Vec<_> = self.files.extract_if(.., is_unused).collect();
+        if files.is_empty() {
+            return;
+        }
+        // An earlier call may not have its answer yet, so each answer names its own files.
+        let ids: Vec<_> = files.iter().map(|open| open.id).collect();
+        self.closing.extend(&ids);
+        self.errands.run(move |Errands { dir, .. }| {
+            files.retain(|open| {
+                locate(dir, open.id, &open.file).is_ok_and(|it| it != Whereabouts::InPlace)
+            });
+            Answer::Closed(ids, files)
+        });
+    }
+
+    /// Takes back the files that [`OpenFiles::close_unused`] did not find under their names.
+    pub fn closed(&mut self, ids: &[FileId], kept: Vec<OpenFile>, now: Time) {
+        self.closing.retain(|id| !ids.contains(id));
+        for open in kept {
+            // Writes wait until the next check has told where the file is.
+            let state = State::Removed(now);
+            self.files.push(OpenFile { state, ..open });
+        }
+    }
+
+    pub fn is_closing(&self, id: FileId) -> bool {
+        self.closing.contains(&id)
     }
 
     pub fn note_write(&mut self, id: FileId, range: Range<u64>) {

@@ -218,16 +218,88 @@ fn a_write_waits_for_an_absent_file_and_says_so() {
 }
 
 #[test]
-fn a_write_makes_a_segment_that_stays_absent_but_no_other_file() {
+fn a_write_makes_a_file_that_stays_absent_unless_it_is_a_journal_or_a_base() {
     let mut bench = Bench::new();
-    for file in [FileId::Journal(0), FileId::Index(0), FILE] {
+    let made = [FILE, FileId::Index(0), FileId::Checkpoint(0)];
+    for file in [FileId::Journal(0), FileId::Base(1)]
+        .into_iter()
+        .chain(made)
+    {
         let write = Op::Write(file, 4, &["anew".into()]);
         bench.disk.submit(Lane::Main, write);
         let result = bench.hurry_until(|disk| disk.poll(Lane::Main));
-        assert_eq!(result.is_ok(), file == FILE);
+        assert_eq!(result.is_ok(), made.contains(&file));
     }
     assert_eq!(bench.read(FILE, 0..8).unwrap(), "\0\0\0\0anew");
-    assert_eq!(bench.disk.list().unwrap(), [FILE]);
+    assert_eq!(bench.disk.list().unwrap(), made);
+}
+
+#[test]
+fn a_file_grows_under_its_views_while_it_is_written() {
+    let mut bench = Bench::new();
+    bench.run(Op::Allocate(FILE, 4096)).unwrap();
+    bench.write(FILE, 0, b"old");
+    let view = bench.read(FILE, 0..3).unwrap();
+    bench.disk.submit(Lane::Files, Op::Allocate(FILE, MIB));
+    bench.write(FILE, 3, b"new");
+    let grown = bench.disk.poll(Lane::Files);
+    grown.expect("the write waits for the allocation").unwrap();
+    assert_eq!(bench.read(FILE, MIB - 1..MIB).unwrap(), &[0][..]);
+    assert_eq!(bench.read(FILE, 0..6).unwrap(), "oldnew");
+    assert!(view == "old" && bench.disk.is_lent(FILE));
+}
+
+#[test]
+fn only_a_file_without_holes_counts_as_allocated() {
+    let mut bench = Bench::new();
+    assert_eq!(bench.disk.allocated_bytes(FILE), 0);
+    bench.run(Op::Allocate(FILE, MIB)).unwrap();
+    assert_eq!(bench.disk.allocated_bytes(FILE), MIB);
+    let file = files::open_to_write(bench.dir.path(), FILE).unwrap();
+    file.set_len(2 * MIB).unwrap();
+    assert_eq!(bench.disk.allocated_bytes(FILE), 0);
+}
+
+/// Whether this process has a descriptor or a mapping of anything in the directory.
+fn holds_files_in(dir: &Path) -> bool {
+    let descriptors = fs::read_dir("/proc/self/fd").unwrap();
+    let mut targets = descriptors.filter_map(|entry| fs::read_link(entry.ok()?.path()).ok());
+    let mappings = fs::read_to_string("/proc/self/maps").unwrap();
+    targets.any(|target| target.starts_with(dir)) || mappings.contains(dir.to_str().unwrap())
+}
+
+#[test]
+fn a_resting_directory_holds_nothing_open_and_works_on_demand() {
+    let mut bench = Bench::new();
+    bench.run(Op::Allocate(FILE, 4096)).unwrap();
+    for offset in [0, 4] {
+        let write = Op::Write(FILE, offset, &["word".into()]);
+        bench.disk.submit(Lane::Main, write);
+        assert!(!bench.disk.is_idle());
+        bench.until(|disk| disk.poll(Lane::Main)).unwrap();
+        assert_eq!(bench.read(FILE, offset..offset + 4).unwrap(), "word");
+        bench.until(|disk| disk.is_idle().then_some(()));
+        assert!(holds_files_in(bench.dir.path()));
+        bench.disk.rest();
+        // Nothing drives the disk meanwhile.
+        while holds_files_in(bench.dir.path()) {
+            assert!(bench.epoch.elapsed() < Duration::from_secs(120));
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        assert!(bench.disk.is_idle());
+    }
+}
+
+#[test]
+fn a_file_that_is_removed_just_before_a_rest_is_put_back() {
+    let mut bench = Bench::new();
+    bench.run(Op::Allocate(FILE, 4096)).unwrap();
+    bench.write(FILE, 0, b"kept");
+    fs::remove_file(bench.path(FILE)).unwrap();
+    bench.disk.rest();
+    bench.until(|disk| (!disk.is_idle()).then_some(()));
+    bench.await_content(FILE, b"kept");
+    bench.until(|disk| disk.is_idle().then_some(()));
 }
 
 #[test]

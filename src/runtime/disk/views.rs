@@ -208,6 +208,19 @@ impl Views {
         }
     }
 
+    /// Whether no file is being mapped or fetched.
+    pub fn is_idle(&self) -> bool {
+        !self.entries.iter().any(Entry::is_busy)
+    }
+
+    /// Drops the mappings that nothing is being fetched for. Views of them stay as they are.
+    pub fn rest(&mut self) {
+        while let Some(entry) = self.entries.iter().find(|entry| !entry.is_busy()) {
+            self.forget(entry.file);
+        }
+        self.entries.shrink_to_fit();
+    }
+
     pub fn retries(&self) -> impl Iterator<Item = Retry> {
         self.entries.iter().filter_map(|entry| entry.retry)
     }
@@ -262,11 +275,14 @@ impl Views {
 
 impl Entry {
     fn is_unused_for(&self, span: Duration, now: Time) -> bool {
-        let is_busy = match &self.state {
+        !self.is_busy() && now - self.used >= span
+    }
+
+    fn is_busy(&self) -> bool {
+        match &self.state {
             State::Wanted | State::Opening(_) => true,
             State::Mapped(mapped) => mapped.is_fetching(),
             State::Missing(_) => false,
-        };
-        !is_busy && now - self.used >= span
+        }
     }
 }

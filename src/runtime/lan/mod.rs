@@ -1,6 +1,6 @@
-//! One LAN of a replica (LAN 1) or of the ordering core (LAN 2): from nodes to addresses and back.
+//! One socket of replicas (LAN 1) or of the ordering core (LAN 2): from nodes to addresses and back.
 //!
-//! It joins a state machine, which knows nodes, to a [`Transport`], which knows addresses. What
+//! It joins state machines, which know nodes, to a [`Transport`], which knows addresses. What
 //! cannot be sent is dropped, counted and explained; the protocol repeats what matters.
 
 mod path;
@@ -8,41 +8,65 @@ mod paths;
 mod probe;
 
 use std::net::{SocketAddr, SocketAddrV4};
-use std::sync::mpsc::Receiver;
 
 use self::paths::Paths;
 pub use self::paths::{Fault, Need, Peer, Verdict};
 use self::probe::{Answer, Probe};
-use super::station::Machine;
+use super::context::Context;
+use super::resolver::Resolver;
 use super::stats::{LanStats, STRANGERS};
 use super::token::{Done, Port};
 use super::transport::{Target, Transport, Unsent};
-use crate::protocol::{AddressBook, Dest, Heard, Setup, Time, Transmit};
-use crate::wire::NodeId;
+use crate::counters::Counters;
+use crate::protocol::{AddressBook, Dest, Heard, Time, Transmit};
 
 /// A multicast group that a LAN sends to.
 pub struct Group {
     pub dest: Dest,
     pub address: SocketAddrV4,
-    /// Whether this node receives it too.
+    /// Whether this node receives it too, from the start.
     pub join: bool,
 }
 
-/// Where the other nodes are on one LAN.
-pub struct Addresses {
-    /// By node. A name that is not resolved yet has none.
-    pub known: Vec<Option<SocketAddr>>,
-    /// What the resolver finds later.
-    pub found: Receiver<(NodeId, SocketAddr)>,
+/// Who is on a LAN.
+#[derive(Clone, Default, PartialEq)]
+pub struct Peers {
+    /// Sorted by node.
+    pub all: Vec<Peer>,
+    pub needs: Vec<Need>,
 }
 
-/// Who is on a LAN, as the cluster file has it.
-pub struct LanPlan {
-    pub groups: Vec<Group>,
-    pub addresses: Addresses,
-    /// The nodes whose paths are watched, sorted.
-    pub peers: Vec<Peer>,
-    pub needs: Vec<Need>,
+/// What became of a datagram.
+pub enum Arrival {
+    Heard(Heard),
+    /// It was dropped for the reason at this place in [`STRANGERS`].
+    Refused(usize),
+    /// It is for no log that is on this socket.
+    Unclaimed,
+}
+
+/// Whoever takes a socket's datagrams.
+pub trait Inbox {
+    fn addresses(&mut self) -> &mut AddressBook;
+    fn deliver(&mut self, now: Time, source: SocketAddr, datagram: &[u8]) -> Arrival;
+}
+
+/// A state machine's counters of [`STRANGERS`], as last seen.
+#[derive(Default)]
+pub struct StrangerCounts([u64; STRANGERS.len()]);
+
+impl StrangerCounts {
+    /// Finds out why the last datagram was dropped, if it was, by the counter that has risen.
+    #[inline]
+    pub fn explain(&mut self, heard: Heard, counters: &Counters) -> Arrival {
+        if heard != Heard::Stranger {
+            return Arrival::Heard(heard);
+        }
+        let counts = STRANGERS.map(|(counter, _)| counters.get(counter));
+        let before = std::mem::replace(&mut self.0, counts);
+        let risen = (0..counts.len()).find(|kind| counts[*kind] != before[*kind]);
+        risen.map_or(Arrival::Heard(heard), Arrival::Refused)
+    }
 }
 
 pub struct Lan<T> {
@@ -50,51 +74,52 @@ pub struct Lan<T> {
     name: String,
     transport: T,
     groups: Vec<Group>,
-    found: Receiver<(NodeId, SocketAddr)>,
+    peers: Peers,
+    /// For each of the peers, where its configured address led when that was last put in the book.
+    located: Vec<Option<SocketAddr>>,
+    resolver: Resolver,
+    findings: u64,
     paths: Paths,
-    /// The counters of [`STRANGERS`], as last seen.
-    stranger_counts: [u64; STRANGERS.len()],
     stats: LanStats,
 }
 
 impl<T: Transport> Lan<T> {
-    pub fn new(
-        setup: &Setup,
-        transport: T,
-        plan: LanPlan,
-        book: &mut AddressBook,
-        now: Time,
-    ) -> Self {
-        let Addresses { known, found } = plan.addresses;
-        for (node, address) in (0..).map(NodeId).zip(known) {
-            if let Some(address) = address {
-                book.locate(node, address);
-                transport.note_peer(address);
-            }
-        }
-        let full_bytes = setup.cluster.limits.datagram_bytes;
+    pub fn new(context: &Context, transport: T, groups: Vec<Group>) -> Self {
+        let full_bytes = context.setup.cluster.limits.datagram_bytes;
         Self {
-            name: setup.cluster.member(setup.me).name.clone(),
-            paths: Paths::new(transport.address(), plan.peers, plan.needs, full_bytes, now),
+            name: context.setup.name.clone(),
+            paths: Paths::new(transport.address(), full_bytes),
             transport,
-            groups: plan.groups,
-            found,
-            stranger_counts: Default::default(),
+            groups,
+            peers: Peers::default(),
+            located: Vec::new(),
+            resolver: context.resolver.clone(),
+            findings: 0,
             stats: LanStats::default(),
         }
     }
 
-    /// Takes in a completion of the transport: datagrams for the machine, or a send that failed.
-    pub fn complete(
-        &mut self,
-        done: Done,
-        machine: &mut impl Machine,
-        port: &mut Port<'_>,
-        now: Time,
-    ) {
+    /// Follows a change of membership. An address that was learnt from a peer's datagrams stays in the
+    /// book, unless the peer's configured address has changed.
+    pub fn set_peers(&mut self, peers: Peers, book: &mut AddressBook, now: Time) {
+        if peers == self.peers {
+            return;
+        }
+        let before = |peer: &Peer| {
+            let place = (self.peers.all).binary_search_by_key(&peer.node, |it| it.node);
+            self.located[place.ok()?]
+        };
+        self.located = peers.all.iter().map(before).collect();
+        self.paths.set_peers(&peers.all, peers.needs.clone(), now);
+        self.peers = peers;
+        self.locate_peers(book);
+    }
+
+    /// Takes in a completion of the transport: datagrams for the inbox, or a send that failed.
+    pub fn complete(&mut self, done: Done, inbox: &mut impl Inbox, port: &mut Port<'_>, now: Time) {
         let deliver = |transport: &T, source, datagram: &[u8]| {
             if let Some(probe) = Probe::decode(datagram) {
-                let peer = machine.addresses().node_at(source);
+                let peer = inbox.addresses().node_at(source);
                 let to = Target {
                     address: source,
                     silent: peer.is_none(),
@@ -107,16 +132,11 @@ impl<T: Transport> Lan<T> {
             } else if let Some(answer) = Answer::decode(datagram) {
                 self.paths.handle_answer(&answer);
             } else {
-                match machine.handle_datagram(now, source, datagram) {
-                    Heard::Peer => return,
-                    Heard::MovedPeer => return transport.note_peer(source),
-                    Heard::Stranger => {}
-                }
-                for (kind, (counter, _)) in STRANGERS.iter().enumerate() {
-                    let count = machine.counters().get(*counter);
-                    if std::mem::replace(&mut self.stranger_counts[kind], count) != count {
-                        self.stats.strangers[kind] = Some((source, now));
-                    }
+                match inbox.deliver(now, source, datagram) {
+                    Arrival::Heard(Heard::Peer | Heard::Stranger) => {}
+                    Arrival::Heard(Heard::MovedPeer) => transport.note_peer(source),
+                    Arrival::Refused(kind) => self.stats.strangers[kind] = Some((source, now)),
+                    Arrival::Unclaimed => self.stats.unclaimed += 1,
                 }
             }
         };
@@ -134,10 +154,8 @@ impl<T: Transport> Lan<T> {
 
     /// Takes up the addresses that the resolver has found, and probes the paths.
     pub fn tidy(&mut self, book: &mut AddressBook, port: &mut Port<'_>, now: Time) {
-        while let Ok((node, address)) = self.found.try_recv() {
-            if book.locate(node, address) {
-                self.transport.note_peer(address);
-            }
+        if self.findings != self.resolver.findings() {
+            self.locate_peers(book);
         }
         self.transport.tidy(port);
         self.paths.poll(now, book, |probe, to| {
@@ -152,6 +170,18 @@ impl<T: Transport> Lan<T> {
             transport: self.transport.stats(),
             paths: Some(self.paths.verdict()),
             ..self.stats.clone()
+        }
+    }
+
+    fn locate_peers(&mut self, book: &mut AddressBook) {
+        self.findings = self.resolver.findings();
+        for (peer, located) in self.peers.all.iter().zip(&mut self.located) {
+            if let Some(address) = self.resolver.find(&peer.configured)
+                && located.replace(address) != Some(address)
+            {
+                book.locate(peer.node, address);
+                self.transport.note_peer(address);
+            }
         }
     }
 

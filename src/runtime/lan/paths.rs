@@ -1,5 +1,6 @@
 //! Watches the paths to all peers on one LAN, and judges whether enough of them work. No I/O.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,15 +20,18 @@ const PEERS_PER_PERIOD: usize = 32;
 const LOOKUP_PATIENCE: Duration = Duration::from_secs(1);
 
 /// A node that this one talks to on a LAN.
-#[derive(Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Peer {
     pub node: NodeId,
     pub name: String,
-    /// Its address in the cluster file.
+    /// Its address in the membership or the cluster file.
     pub configured: Address,
+    /// Whether the path to it is probed.
+    pub is_watched: bool,
 }
 
 /// Peers of which this node must reach at least `count`.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Need {
     /// Sorted.
     pub among: Vec<NodeId>,
@@ -60,6 +64,7 @@ pub struct Verdict {
 struct Watched {
     peer: Arc<Peer>,
     path: Path,
+    since: Time,
     /// The limit that the peer's last probe told of, and until when to believe it.
     inbound_limit: Option<(usize, Time)>,
 }
@@ -69,42 +74,46 @@ pub struct Paths {
     /// Sorted by node.
     watched: Vec<Watched>,
     needs: Vec<Need>,
+    full_bytes: usize,
     period: Duration,
     /// Tells answers to this start's probes from any others.
     salt: [u8; 4],
-    began: Time,
     next_poll: Time,
     verdict: Arc<Verdict>,
 }
 
 impl Paths {
-    /// `peers` are sorted by node, and `full_bytes` is the largest datagram that the node sends.
-    pub fn new(
-        address: SocketAddr,
-        peers: Vec<Peer>,
-        needs: Vec<Need>,
-        full_bytes: usize,
-        now: Time,
-    ) -> Self {
-        let period = PERIOD * peers.len().div_ceil(PEERS_PER_PERIOD) as u32;
-        let watch = |(place, peer)| {
-            let first_round = now + PERIOD * (place / PEERS_PER_PERIOD) as u32;
-            Watched {
-                peer: Arc::new(peer),
-                path: Path::new(full_bytes, period, first_round),
-                inbound_limit: None,
-            }
-        };
+    /// `full_bytes` is the largest datagram that the node sends.
+    pub fn new(address: SocketAddr, full_bytes: usize) -> Self {
         Self {
             address,
-            watched: peers.into_iter().enumerate().map(watch).collect(),
-            needs,
-            period,
+            watched: Vec::new(),
+            needs: Vec::new(),
+            full_bytes,
+            period: PERIOD,
             salt: fastrand::u32(..).to_le_bytes(),
-            began: now,
-            next_poll: now,
+            next_poll: Time(0),
             verdict: Arc::default(),
         }
+    }
+
+    /// `peers` are sorted by node. What is known of the path to one that has not changed is kept.
+    pub fn set_peers(&mut self, peers: &[Peer], needs: Vec<Need>, now: Time) {
+        let peers = peers.iter().filter(|peer| peer.is_watched);
+        self.period = PERIOD * peers.clone().count().div_ceil(PEERS_PER_PERIOD) as u32;
+        let known = self.watched.drain(..).map(|it| (it.peer.node, it));
+        let mut known = BTreeMap::from_iter(known);
+        for (place, peer) in peers.enumerate() {
+            let first_round = now + PERIOD * (place / PEERS_PER_PERIOD) as u32;
+            let same = known.remove(&peer.node).filter(|it| *it.peer == *peer);
+            self.watched.push(same.unwrap_or_else(|| Watched {
+                peer: Arc::new(peer.clone()),
+                path: Path::new(self.full_bytes, self.period, first_round),
+                since: now,
+                inbound_limit: None,
+            }));
+        }
+        self.needs = needs;
     }
 
     pub fn verdict(&self) -> Arc<Verdict> {
@@ -177,7 +186,7 @@ impl Paths {
 
     fn fault(&self, watched: &Watched, now: Time, book: &AddressBook) -> Option<Fault> {
         let Some(to) = book.address(watched.peer.node) else {
-            return (now - self.began >= LOOKUP_PATIENCE).then_some(Fault::Unresolved);
+            return (now - watched.since >= LOOKUP_PATIENCE).then_some(Fault::Unresolved);
         };
         let beyond_loopback = self.address.is_ipv6()
             && watched.path.is_silent()

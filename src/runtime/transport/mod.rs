@@ -9,7 +9,7 @@ mod udp;
 use std::net::SocketAddr;
 
 pub use self::error::{SendCause, SendError};
-pub use self::udp::{GroupSockets, Outgoing, Sockets, Udp};
+pub use self::udp::{GroupSockets, Outgoing, Sockets, Subscription, Udp};
 use super::token::{Done, Port};
 use crate::protocol::{Time, Transmit};
 

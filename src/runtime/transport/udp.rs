@@ -4,7 +4,7 @@ use std::io;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::rc::Rc;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, Mutex, PoisonError, Weak};
 use std::time::Duration;
 
 use socket2::{InterfaceIndexOrAddress, Socket};
@@ -13,7 +13,7 @@ use super::{SendError, Target, Transport, TransportStats, Unsent};
 use crate::config::Tuning;
 use crate::io::socket::{self, UdpOptions};
 use crate::io::{BufferGroup, Burst, Datagrams};
-use crate::protocol::{Time, Transmit};
+use crate::protocol::{Dest, Time, Transmit};
 use crate::runtime::NodeError;
 use crate::runtime::lan::Group;
 use crate::runtime::token::{Done, Port, What};
@@ -28,8 +28,7 @@ pub struct Sockets {
     address: SocketAddr,
     unicast: Arc<Socket>,
     twin: Arc<Socket>,
-    joined: Vec<(Arc<Socket>, Ipv4Addr)>,
-    multicast: bool,
+    groups: Vec<(Arc<Socket>, Subscription)>,
 }
 
 impl Sockets {
@@ -40,7 +39,7 @@ impl Sockets {
         };
         let bound = socket::unicast(address, options);
         let (unicast, twin) = bound.map_err(NodeError::no_port("UDP", address))?;
-        let mut joined = Vec::new();
+        let mut receivers = Vec::new();
         for group in groups {
             let IpAddr::V4(interface) = address.ip() else {
                 return Err(NodeError::config(format!(
@@ -51,18 +50,29 @@ impl Sockets {
             let failed =
                 || NodeError::cannot(format!("use group {} on {interface}", group.address));
             socket::send_to_groups(&unicast, interface).map_err(failed())?;
-            if group.join {
-                let socket = socket::group(group.address, interface, options).map_err(failed())?;
-                joined.push((Arc::new(socket), *group.address.ip()));
-            }
+            let socket = Arc::new(socket::group(group.address, options).map_err(failed())?);
+            let subscription = Subscription {
+                dest: group.dest,
+                group: *group.address.ip(),
+                interface,
+                socket: Arc::downgrade(&socket),
+                is_wanted: Arc::default(),
+            };
+            subscription.set(|| group.join).map_err(failed())?;
+            receivers.push((socket, subscription));
         }
         Ok(Self {
             address,
             unicast: Arc::new(unicast),
             twin: Arc::new(twin),
-            joined,
-            multicast: !groups.is_empty(),
+            groups: receivers,
         })
+    }
+
+    /// The way to join or leave one of its groups later.
+    pub fn subscription(&self, dest: Dest) -> Option<Subscription> {
+        let mut all = self.groups.iter().map(|(_, subscription)| subscription);
+        all.find(|it| it.dest == dest).cloned()
     }
 
     /// The sockets that are tied to an interface, for the thread that watches it.
@@ -70,14 +80,39 @@ impl Sockets {
         let IpAddr::V4(address) = self.address.ip() else {
             return None;
         };
-        let joined = self.joined.iter();
-        self.multicast.then(|| GroupSockets {
+        (!self.groups.is_empty()).then(|| GroupSockets {
             address,
             sender: Arc::downgrade(&self.unicast),
-            members: joined
-                .map(|(socket, group)| (Arc::downgrade(socket), *group))
-                .collect(),
+            members: self.groups.iter().map(|(_, it)| it.clone()).collect(),
         })
+    }
+}
+
+/// Whether a socket receives its group.
+#[derive(Clone)]
+pub struct Subscription {
+    dest: Dest,
+    group: Ipv4Addr,
+    interface: Ipv4Addr,
+    socket: Weak<Socket>,
+    is_wanted: Arc<Mutex<bool>>,
+}
+
+impl Subscription {
+    /// Joins or leaves the group. This takes a kernel lock, so it is not for a core. `is_wanted` is
+    /// asked under a lock, so of calls that overlap the last acts on the latest answer.
+    pub fn set(&self, is_wanted: impl FnOnce() -> bool) -> io::Result<()> {
+        let mut wanted = (self.is_wanted.lock()).unwrap_or_else(PoisonError::into_inner);
+        let before = std::mem::replace(&mut *wanted, is_wanted());
+        match (self.socket.upgrade(), before, *wanted) {
+            (Some(socket), false, true) => socket.join_multicast_v4(&self.group, &self.interface),
+            (Some(socket), true, false) => socket.leave_multicast_v4(&self.group, &self.interface),
+            _ => Ok(()),
+        }
+    }
+
+    fn is_wanted(&self) -> bool {
+        *(self.is_wanted.lock()).unwrap_or_else(PoisonError::into_inner)
     }
 }
 
@@ -85,10 +120,15 @@ impl Sockets {
 pub struct GroupSockets {
     address: Ipv4Addr,
     sender: Weak<Socket>,
-    members: Vec<(Weak<Socket>, Ipv4Addr)>,
+    members: Vec<Subscription>,
 }
 
 impl GroupSockets {
+    /// Whether their core still has them.
+    pub fn is_open(&self) -> bool {
+        self.sender.strong_count() > 0
+    }
+
     /// Leaves the groups on an interface. A socket has room for few memberships, and keeps those
     /// of a deleted interface until it is told this.
     pub fn leave(&self, interface: u32) {
@@ -113,8 +153,8 @@ impl GroupSockets {
     }
 
     fn open_members(&self) -> impl Iterator<Item = (Arc<Socket>, Ipv4Addr)> {
-        let members = self.members.iter();
-        members.filter_map(|(socket, group)| Some((socket.upgrade()?, *group)))
+        let members = self.members.iter().filter(|it| it.is_wanted());
+        members.filter_map(|it| Some((it.socket.upgrade()?, it.group)))
     }
 }
 
@@ -162,14 +202,15 @@ impl Udp {
         buffers: Rc<BufferGroup>,
         port: &mut Port<'_>,
     ) -> Self {
-        let joined = sockets.joined.into_iter().map(|(socket, _)| socket);
+        let multicast = !sockets.groups.is_empty();
+        let groups = sockets.groups.into_iter().map(|(socket, _)| socket);
         let from = |allowed| if allowed { Time(0) } else { Time::NEVER };
         let mut udp = Self {
             address: sockets.address,
-            to_arm: joined.chain([sockets.unicast.clone()]).collect(),
+            to_arm: groups.chain([sockets.unicast.clone()]).collect(),
             socket: sockets.unicast,
             twin: sockets.twin,
-            multicast: sockets.multicast,
+            multicast,
             buffers,
             segment_from: from(tuning.offload),
             zero_copy_from: from(tuning.zero_copy),

@@ -18,7 +18,7 @@ impl Finale<'_> {
     pub(super) fn drill(&mut self) -> Result<(), Violation> {
         let cluster = self.world.cluster();
         // Another log could take the space that a trim frees, and `retain` may leave none to free.
-        let can_be_freed = matches!(cluster.logs(), [log] if log.retain.is_none());
+        let can_be_freed = cluster.logs().len() == 1 && !self.world.history(LOG).retain;
         if can_be_freed && cluster.limits.geometry == RESERVING_GEOMETRY {
             self.fill_all_disks()
         } else if self.rng.u8(..25) == 0 {
@@ -86,7 +86,7 @@ impl Finale<'_> {
         tell!(world, "SEQUENCERS FLUSH IN {flush:?}");
         world.tally.bump(Tally::SlowDiskDrills);
         let spared = self.rng.choice(world.node_ids());
-        for node in world.watch.sequencers.clone() {
+        for node in world.cluster.sequencers().ids().to_vec() {
             if Some(node) != spared {
                 world.pace(node).flush = flush;
             }

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::{Finale, PATIENCE};
 use crate::counters::Counter;
 use crate::sim::client::Via;
-use crate::sim::events::us;
+use crate::sim::events::{pick, us};
 use crate::sim::history::{Reply, Violation, ensure};
 use crate::sim::nemesis::end_outage;
 use crate::sim::net::Weather;
@@ -13,7 +13,6 @@ use crate::sim::shape::largest_request;
 use crate::sim::tally::Tally;
 use crate::sim::trace::tell;
 use crate::sim::writer::Ask;
-use crate::wire::LogId;
 
 const RULE: &str = "a stall has a named cause";
 /// A trouble explains a stall only if it is there after this long. An earlier one may be passing.
@@ -32,10 +31,10 @@ impl Finale<'_> {
             world.resume(node);
         }
         self.nemesis.besiege(world);
-        let log = LogId(self.rng.u16(..world.cluster.logs().len() as u16));
+        let log = pick(&world.cluster.log_ids(), &mut self.rng);
         let size = self.rng.usize(..largest_request(&world.cluster.limits));
         let (mut writers, mut open) = (Vec::new(), Vec::new());
-        for node in world.cluster.nodes(|member| member.disseminator) {
+        for node in world.cluster.logs()[&log].quorums().ids().iter().copied() {
             let writer = world.writer(log, Via::Only(node));
             writers.push(writer);
             open.push((node, writer, world.ask(writer, Ask::Append(size))));
@@ -62,6 +61,13 @@ impl Finale<'_> {
             // With tiny limits a slow append may be delivered only to be refused, which is no stall.
             let may_have_expired = world.total_counters().get(Counter::Expired) > expired;
             open.retain_mut(|(node, writer, call)| {
+                if !world
+                    .cluster
+                    .log(log)
+                    .is_some_and(|it| it.quorums().contains(*node))
+                {
+                    return false;
+                }
                 match world.reply_to(*call) {
                     Some(Reply::Appended(_)) => return false,
                     Some(_) if may_have_expired => return false,
@@ -90,6 +96,9 @@ impl Finale<'_> {
             self.world
                 .run_until(wait, |world| self.workload.is_answered(world))?;
             self.workload.act(self.world);
+            if self.world.spare_nodes.is_some() && self.rng.u8(..4) == 0 {
+                self.nemesis.ask_for_change(self.world);
+            }
         }
         let writers = self.workload.writers();
         self.demand("the last calls end", |world| {

@@ -21,7 +21,7 @@ use super::watch::Cue;
 use super::workload::Workload;
 use super::world::World;
 use super::writer::Ask;
-use crate::protocol::Member;
+use crate::membership::Voters;
 use crate::wire::{Format, LogId, NodeId};
 
 /// How long a healthy cluster gets for each thing that is demanded of it.
@@ -47,25 +47,32 @@ impl Finale<'_> {
             None
         };
         let majority = self.draw_majority(last_origin);
+        let pending = self.nemesis.pending_memberships(self.world);
+        let doomed = Vec::from_iter(
+            self.logs()
+                .filter(|log| pending.iter().any(|it| it.has_deleted(*log))),
+        );
         self.heal_only(&majority);
         let writers = self.workload.writers();
         self.demand("the open calls end", |world| {
             writers.iter().all(|writer| world.is_idle(*writer))
         })?;
-        for log in self.logs() {
+        for log in self.logs().filter(|log| !doomed.contains(log)) {
             self.settle(log)?;
         }
         self.heal_all()?;
         self.finish_upgrade()?;
+        self.finish_changes()?;
         for log in self.logs() {
             self.audit(log)?;
         }
         self.encore()?;
+        self.finish_changes()?;
         self.drill()
     }
 
     fn logs(&self) -> impl Iterator<Item = LogId> + use<> {
-        (0..self.world.cluster.logs().len() as u16).map(LogId)
+        self.world.cluster.log_ids().into_iter()
     }
 
     /// A last fault: all power fails as a `durable` append is acknowledged, and its client goes
@@ -89,25 +96,41 @@ impl Finale<'_> {
         Ok(world.take_cued())
     }
 
-    /// As few nodes as make a majority of each role, among those that have lost no data.
+    /// As few nodes as make a majority of the sequencers and of each log's disseminators, if possible among
+    /// those that have lost no data. That goes for a change that may yet be decided too, and for the
+    /// previous sequencers, who may be the only ones to know of the last.
     fn draw_majority(&mut self, shunned: Option<NodeId>) -> Vec<NodeId> {
-        let mut nodes = self.world.node_ids();
-        nodes.retain(|node| !self.world.nodes[node.index()].harmed);
-        self.rng.shuffle(&mut nodes);
-        let (cluster, mut chosen) = (self.world.cluster(), Vec::new());
-        let roles: [fn(&Member) -> bool; 2] =
-            [|member| member.disseminator, |member| member.sequencer];
-        for has_role in roles {
-            nodes.sort_by_key(|node| (!chosen.contains(node), Some(*node) == shunned));
-            let able = nodes.iter().filter(|node| has_role(cluster.member(**node)));
-            chosen.extend(able.take(cluster.nodes(has_role).len() / 2 + 1));
+        let world = &*self.world;
+        let mut memberships = self.nemesis.pending_memberships(world);
+        memberships.push(world.cluster.membership.clone());
+        let mut sets = Vec::<&Voters>::new();
+        for membership in &memberships {
+            sets.push(membership.sequencers());
+            sets.extend(
+                membership
+                    .logs()
+                    .values()
+                    .flat_map(|log| [&log.voters, log.goal()]),
+            );
         }
-        // Both of two sequencers are needed, and the one that has lost data recovers from the other.
-        if let pair @ [_, _] = &self.world.watch.sequencers[..] {
-            chosen.extend(pair);
+        sets.extend(
+            world
+                .watch
+                .memberships
+                .iter()
+                .nth_back(1)
+                .map(|it| it.sequencers()),
+        );
+        let mut chosen = world.node_ids();
+        self.rng.shuffle(&mut chosen);
+        chosen.sort_by_key(|node| (!world.nodes[node.index()].harmed, Some(*node) != shunned));
+        for node in chosen.clone() {
+            let stays = |other| other != node && chosen.contains(&other);
+            if sets.iter().all(|set| set.is_quorum(stays)) {
+                chosen.retain(|other| *other != node);
+            }
         }
         chosen.sort();
-        chosen.dedup();
         chosen
     }
 
@@ -153,12 +176,11 @@ impl Finale<'_> {
             .into_iter()
             .for_each(|node| heal(world, node));
         self.demand("a blank node is refused", |world| {
-            world
-                .nodes
-                .iter()
-                .all(|node| !node.impostor || !node.is_up())
+            let mut nodes = world.node_ids().into_iter();
+            nodes.all(|node| !world.nodes[node.index()].impostor || !world.is_up(node))
         })?;
         self.nemesis.restart_stopped(self.world);
+        self.finish_changes()?;
         self.demand("every sequencer recovers", |world| {
             let recovered = |node| {
                 world
@@ -167,6 +189,36 @@ impl Finale<'_> {
             };
             world.node_ids().into_iter().all(recovered)
         })
+    }
+
+    /// Every change that has begun comes to its end, once the nodes that it waits for are started.
+    fn finish_changes(&mut self) -> Result<(), Violation> {
+        let limit = self.world.now() + 2 * PATIENCE;
+        // A change that was accepted before the faults ended is found by the next leader.
+        let mut calm_since = (self.world.cluster.number(), self.world.now());
+        while self.world.spare_nodes.is_some() && self.world.now() - calm_since.1 < us(700_000) {
+            ensure!(
+                self.world.now() < limit,
+                PROGRESS,
+                "a change is stuck{}",
+                self.statuses()
+            );
+            let world = &mut *self.world;
+            world
+                .node_ids()
+                .into_iter()
+                .for_each(|node| world.start(node));
+            let number = world.cluster.number();
+            let follows = |node| world.membership_at(node) == Some(number);
+            let is_calm = world.cluster.is_settled()
+                && world.leader().is_some()
+                && world.node_ids().into_iter().all(follows);
+            if !is_calm || number != calm_since.0 {
+                calm_since = (number, world.now());
+            }
+            world.run_for(us(50_000))?;
+        }
+        Ok(())
     }
 
     /// An upgrade that has begun can be finished. Some clusters of format 1 begin theirs only now.
@@ -271,6 +323,7 @@ impl Finale<'_> {
         while let Reply::Tail(tail) = self.insist(writer, &Ask::Tail)? {
             self.demand("a reader keeps up", |world| has_read(world, reader, tail))?;
             match self.world.history(log).check_settled(tail) {
+                Err(_) if self.world.may_have_lost_appends(log) => break,
                 Err(_) if self.world.now() < limit => self.world.run_for(us(200_000))?,
                 result => return result,
             }
@@ -287,10 +340,7 @@ impl Finale<'_> {
         let Reply::Tail(tail) = self.insist(writer, &Ask::Tail)? else {
             return self.world.check_histories();
         };
-        let holders = self
-            .world
-            .cluster
-            .nodes(|member| member.logs.contains(&log));
+        let holders = self.world.cluster.holders(log);
         self.demand("every replica catches up", |world| {
             let mut statuses = holders.iter().map(|node| world.replica_status(*node, log));
             statuses.all(|status| {
@@ -358,8 +408,6 @@ fn heal(world: &mut World, node: NodeId) {
 }
 
 fn has_read(world: &World, reader: ClientId, upto: u64) -> bool {
-    world.is_gone(reader)
-        || world
-            .reader_position(reader)
-            .is_some_and(|next| next >= upto)
+    // A reader of a log that has never had a record learns no position.
+    world.is_gone(reader) || world.reader_position(reader).unwrap_or(0) >= upto
 }

@@ -50,7 +50,7 @@ struct Forgery {
 }
 
 const FRAGMENTS: u8 = 9;
-const CONTROL_KINDS: usize = 20;
+const CONTROL_KINDS: usize = 38;
 
 struct Play {
     rig: Rig,
@@ -147,7 +147,8 @@ impl Play {
         let setup = &self.rig.nodes[(of + 1 + script.below(NODES - 1)) % NODES].setup;
         Sender {
             cluster: setup.cluster.id(),
-            layout: setup.cluster.layout(),
+            layout: setup.cluster.first.layout(),
+            configuration: 0,
             node: setup.me,
             speaker: setup.speaker(setup.format),
             stage: Stage::Able,

@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::membership::{LogSpec, Member, Membership};
 use crate::protocol::{
-    self, Cluster, ConnId, Dest, Fatal, Limits, LogSpec, Member, Membership, Ordering, Replica,
-    Setup, Time,
+    AddressBook, Cluster, ConnId, Dest, Duty, Fatal, Limits, Ordering, Replica, Setup, Time,
 };
 use crate::sim::disk::{AMPLE, Directory, Mount};
 use crate::storage::{self, Geometry};
@@ -28,6 +28,7 @@ pub const LOG: LogId = LogId(0);
 pub const PLACES: [Option<LogId>; 2] = [None, Some(LOG)];
 pub const GEOMETRY: Geometry = Geometry {
     segment_bytes: 8 << 10,
+    first_segment_bytes: 4 << 10,
     sector_bytes: 1024,
     index_pages: 1,
     cached_pages: 8,
@@ -68,6 +69,7 @@ impl Rig {
             let disk = DiskId::initial(u64::from(index) + 1);
             let setup = Setup {
                 cluster: cluster.clone(),
+                name: format!("n{index}"),
                 me: NodeId(index),
                 disk,
                 // One flag draws both, so that each format meets forged input.
@@ -76,7 +78,9 @@ impl Rig {
             };
             let directories = PLACES.map(|log| {
                 let directory = empty_directory();
-                for (file, content, len) in storage::initial_files(setup.owner(log), &GEOMETRY) {
+                for (file, content, len) in
+                    storage::initial_files(setup.owner(log), &GEOMETRY, setup.format)
+                {
                     directory.borrow_mut().create(file, &content, len as usize);
                 }
                 directory
@@ -104,7 +108,7 @@ impl Rig {
         node.setup.start = StartId(self.serial);
         node.cores = node.open(self.serial, self.now).ok();
         if let Some((ordering, _)) = &mut node.cores {
-            for peer in node.setup.cluster.nodes(|_| true) {
+            for peer in node.setup.cluster.first.nodes(|_| true) {
                 ordering.addresses().locate(peer, ADDRESS);
             }
         }
@@ -127,7 +131,7 @@ impl Rig {
         {
             match &mut self.nodes[to].cores {
                 Some((_, replica)) if on_data_lan => {
-                    replica.handle_datagram(self.now, ADDRESS, &bytes)
+                    replica.handle_datagram(self.now, ADDRESS, &bytes, &mut AddressBook::default())
                 }
                 Some((ordering, _)) => ordering.handle_datagram(self.now, ADDRESS, &bytes),
                 None => continue,
@@ -185,16 +189,17 @@ impl Rig {
 
 impl Node {
     fn open(&self, seed: u64, now: Time) -> Result<(Ordering, Replica), Fatal> {
-        let items = self.setup.cluster.limits.queue_items;
-        let (up, down) = protocol::link(LOG, items, Waker::noop(), Waker::noop());
         let [journal, log] = self.directories.clone().map(|directory| {
             directory.borrow_mut().crash();
             Box::new(Mount(directory))
         });
-        Ok((
-            Ordering::open(&self.setup, vec![down], journal, seed, now)?,
-            Replica::open(&self.setup, up, log, seed, now)?,
-        ))
+        let mut ordering = Ordering::open(&self.setup, journal, seed, now)?;
+        // A forged change may have taken the log away.
+        let Some(Duty::Open(assignment)) = ordering.pop_duty() else {
+            return Err(Fatal::Removed);
+        };
+        let link = ordering.link(assignment.log, Waker::noop(), Waker::noop());
+        Ok((ordering, Replica::open(&assignment, link, log, seed, now)?))
     }
 
     fn turn(
@@ -222,23 +227,26 @@ impl Node {
         // The runtime asks for these at any moment, and looks the leader up by its number.
         replica.status(now);
         if let Some(leader) = ordering.status(now).leader {
-            self.setup.cluster.member(leader);
+            ordering.membership().member(leader);
         }
         replies.extend(std::iter::from_fn(|| replica.pop_reply()).map(|(_, reply)| reply));
+        let (nodes, members) = (
+            self.setup.cluster.first.members().len(),
+            ordering.latest_membership().0.members().len(),
+        );
         let data = std::iter::from_fn(|| replica.pop_transmit()).map(|send| (true, send));
         let control = std::iter::from_fn(|| ordering.pop_transmit()).map(|send| (false, send));
-        let nodes = self.setup.cluster.members().len();
         for (on_data_lan, transmit) in data.chain(control) {
             let receivers = match transmit.to {
                 Dest::Node(node) => node.index()..node.index() + 1,
                 _ => 0..nodes,
             };
             assert!(
-                receivers.end <= nodes,
+                receivers.end <= members,
                 "a send to {:?}, which is no node",
                 transmit.to
             );
-            for to in receivers {
+            for to in receivers.filter(|to| *to < nodes) {
                 let flight = |parts: [&[u8]; 3]| Flight {
                     to,
                     on_data_lan,
@@ -260,17 +268,18 @@ fn cluster(nodes: u16, multicast: bool) -> Cluster {
         name: format!("n{index}"),
         disseminator: true,
         sequencer: true,
-        logs: vec![LOG],
+        ..Member::default()
     };
+    let log = LogSpec::declared("log".into(), Some(2 * GEOMETRY.segment_bytes), None);
+    let first = Arc::new(Membership::first(
+        (0..nodes).map(member).collect(),
+        vec![log],
+        GEOMETRY.segment_bytes,
+    ));
     Cluster {
         name: "fuzz".into(),
-        membership: Membership::first(
-            (0..nodes).map(member).collect(),
-            vec![LogSpec {
-                name: "log".into(),
-                retain: Some(2 * GEOMETRY.segment_bytes),
-            }],
-        ),
+        file: first.clone(),
+        first,
         multicast,
         limits: Limits {
             datagram_bytes: 300,

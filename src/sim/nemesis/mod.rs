@@ -5,6 +5,8 @@
 //! of each role: no design survives more. The exception is one of exactly two sequencers, which can
 //! recover from the other.
 
+mod changes;
+mod disks;
 mod elections;
 mod lasting;
 mod operator;
@@ -14,10 +16,9 @@ use std::time::Duration;
 use bytes::{Buf, BytesMut};
 use fastrand::Rng;
 
+pub(super) use self::disks::end_outage;
 use super::copies::Backup;
-use super::disk::Outage;
 use super::events::{between, pick, us};
-use super::faults::Harm;
 use super::history::mix;
 use super::net::{Fate, Lan, Message, Packet, Weather};
 use super::node::{Clock, Pace};
@@ -25,7 +26,8 @@ use super::tally::Tally;
 use super::trace::tell;
 use super::watch::Cue;
 use super::world::World;
-use crate::protocol::{Cluster, Time, Trouble};
+use crate::protocol::Time;
+use crate::sim::Cluster;
 use crate::wire::message::Control;
 use crate::wire::{NodeId, put};
 
@@ -75,6 +77,8 @@ enum Undo {
     Outage,
     /// The chain of elections with this number has waited in vain for its cue.
     Chain(u32),
+    /// The operator has this many more changes to ask for.
+    Change(u8),
 }
 
 /// What to do when the awaited cue comes.
@@ -102,6 +106,7 @@ pub(super) struct Nemesis {
     backup: Option<Backup>,
     mover: Option<NodeId>,
     chain: elections::Chain,
+    operator: changes::Operator,
 }
 
 impl Nemesis {
@@ -122,6 +127,13 @@ impl Nemesis {
             (faults, pace.hiccup, climate) = (Vec::new(), 0.0, draw_weather(&[0.0], &mut rng));
             world.sound_since = Some(world.now());
         }
+        if rng.bool() {
+            world.allow_changes(pick(&[1, 3, 5], &mut rng));
+            faults.extend(std::iter::repeat_n(
+                Self::reconfigure as Fault,
+                1 + faults.len() / 4,
+            ));
+        }
         world.set_weather(climate.clone());
         for node in world.node_ids() {
             *world.pace(node) = pace;
@@ -130,7 +142,11 @@ impl Nemesis {
             faults,
             spacing: pick(&[us(100_000), us(400_000), us(1_000_000)], &mut rng),
             next_fault: Time(0) + between(us(1000), us(1_000_000), &mut rng),
-            undos: Vec::new(),
+            undos: Vec::from_iter(
+                world
+                    .spare_nodes
+                    .map(|_| (Time(0) + us(150_000), Undo::Change(8))),
+            ),
             climate,
             pace,
             fragile: draw_fragile(world.cluster(), &mut rng),
@@ -138,6 +154,7 @@ impl Nemesis {
             backup: None,
             mover: None,
             chain: elections::Chain::default(),
+            operator: changes::Operator::default(),
             rng,
         }
     }
@@ -178,6 +195,7 @@ impl Nemesis {
                 }
                 Undo::Chain(step) if self.chain.is_at(step) => self.continue_chain(world),
                 Undo::Chain(_) => {}
+                Undo::Change(left) => self.continue_changes(world, left),
             }
         }
         if self.next_fault <= now {
@@ -442,143 +460,6 @@ impl Nemesis {
         world.pace(node).reaction = between(us(10), us(10_000), &mut self.rng);
         self.later(world, Undo::Pace(node));
     }
-
-    fn hang_disk(&mut self, world: &mut World) {
-        let node = if self.rng.bool() {
-            self.leader(world)
-        } else {
-            self.any(world)
-        };
-        world.hang_disk(node, self.span() * 2);
-    }
-
-    fn fail_flush(&mut self, world: &mut World) {
-        world.fail_flush(self.any(world));
-    }
-
-    fn fill_disks(&mut self, world: &mut World) {
-        let nodes = if self.rng.bool() {
-            world.node_ids()
-        } else {
-            vec![self.any(world)]
-        };
-        let segment = world.cluster.limits.geometry.segment_bytes as usize;
-        for node in nodes {
-            let free = if self.rng.bool() {
-                0
-            } else {
-                self.rng.usize(..2 * segment)
-            };
-            world.set_free_space(node, Some(free));
-            self.later(world, Undo::FreeSpace(node));
-        }
-    }
-
-    fn draw_outage(&mut self) -> Outage {
-        Outage {
-            whole_files: self.rng.u8(..3) == 0,
-            one_in: pick(&[1, 2, 4, 16], &mut self.rng),
-            salt: self.rng.u64(..),
-        }
-    }
-
-    /// Makes reads fail for a while. Nothing is lost, so this may hit all nodes alike, as a fault of
-    /// shared storage does, and they may have to start in the middle of it.
-    fn fail_reads(&mut self, world: &mut World) {
-        let nodes = match self.rng.bool() {
-            true => world.node_ids(),
-            false => vec![self.any(world)],
-        };
-        let (outage, restarts) = (self.draw_outage(), self.rng.u8(..3) == 0);
-        for node in nodes {
-            world.set_outage(node, Some(outage));
-            if restarts && world.is_up(node) {
-                world.crash(node);
-                world.start(node);
-            }
-        }
-        self.later(world, Undo::Outage);
-    }
-
-    fn harm(&mut self, world: &mut World) {
-        if let Some(&node) = self.rng.choice(&self.fragile) {
-            self.harm_files_of(world, node);
-        }
-    }
-
-    fn harm_files_of(&mut self, world: &mut World, node: NodeId) {
-        // Without its journal it would be a recovery, which is admitted, and no longer an impostor.
-        if world.nodes[node.index()].impostor {
-            return;
-        }
-        let harms = [
-            Harm::FlipBit,
-            Harm::FlipBit,
-            Harm::ZeroSector,
-            Harm::Scramble,
-            Harm::BadBlock,
-            Harm::Truncate,
-            Harm::Remove,
-        ];
-        for _ in 0..self.rng.u8(1..=3) {
-            let cores = &world.nodes[node.index()].cores;
-            let (log, harm) = (
-                cores[self.rng.usize(..cores.len())].log,
-                pick(&harms, &mut self.rng),
-            );
-            // A running node has its files mapped: only their content can change under it.
-            if world.is_up(node)
-                && (matches!(harm, Harm::Truncate | Harm::Remove) || self.rng.bool())
-            {
-                self.knock_out(world, node);
-            }
-            if let Some(file) = self.rng.choice(world.files(node, log)) {
-                world.harm(node, log, file, harm);
-            }
-        }
-    }
-
-    fn lose_disk(&mut self, world: &mut World) {
-        if let Some(&node) = self.rng.choice(&self.fragile) {
-            self.lose_disk_of(world, node);
-        }
-    }
-
-    fn lose_disk_of(&mut self, world: &mut World, node: NodeId) {
-        world.recover(node);
-        self.later(world, Undo::Start(node));
-        if self.rng.bool() {
-            self.aim = Aim::Process;
-            world.await_cue(Cue::Rejoined);
-        }
-    }
-
-    /// Only peers that remember the old disk can tell, so all of them must, and go on doing so.
-    fn init_by_mistake(&mut self, world: &mut World) {
-        if let [node] = self.fragile[..]
-            && world.watch.sequencers.len() != 2
-            && world.is_known_to_all(node)
-        {
-            world.init_again(node);
-            self.later(world, Undo::Start(node));
-        }
-    }
-}
-
-/// Lets a node's reads work again, and restarts it if its status says to.
-pub(super) fn end_outage(world: &mut World, node: NodeId) {
-    let asks_for_restart = |it: &Trouble| {
-        matches!(
-            it,
-            Trouble::JournalUnreadable | Trouble::CheckpointUnreadable
-        )
-    };
-    let had_outage = world.nodes[node.index()].has_outage();
-    world.set_outage(node, None);
-    if had_outage && world.troubles(node).iter().any(asks_for_restart) {
-        world.crash(node);
-        world.start(node);
-    }
 }
 
 /// A number for each variant: the first byte of its encoding, and which LAN it is of.
@@ -604,24 +485,16 @@ fn draw_weather(chances: &[f64], rng: &mut Rng) -> Weather {
     }
 }
 
-/// Some nodes, without which each role still has a majority.
+/// Some nodes, without which the sequencers and each log still have a majority.
 fn draw_fragile(cluster: &Cluster, rng: &mut Rng) -> Vec<NodeId> {
-    let minority = |count: usize| (count - 1) / 2;
-    let mut disseminators = minority(cluster.nodes(|member| member.disseminator).len());
-    let mut sequencers = match cluster.nodes(|member| member.sequencer).len() {
-        2 => 1,
-        count => minority(count),
-    };
-    let mut nodes = cluster.nodes(|_| true);
+    let (mut nodes, mut fragile) = (cluster.nodes(|_| true), Vec::new());
     rng.shuffle(&mut nodes);
-    nodes.retain(|node| {
-        let member = cluster.member(*node);
-        let left = disseminators
-            .checked_sub(member.disseminator.into())
-            .zip(sequencers.checked_sub(member.sequencer.into()));
-        (disseminators, sequencers) = left.unwrap_or((disseminators, sequencers));
-        left.is_some()
-    });
-    nodes.truncate(if rng.bool() { 1 } else { usize::MAX });
-    nodes
+    for node in nodes {
+        fragile.push(node);
+        if !changes::can_lose(cluster, &fragile, true) {
+            fragile.pop();
+        }
+    }
+    fragile.truncate(if rng.bool() { 1 } else { usize::MAX });
+    fragile
 }

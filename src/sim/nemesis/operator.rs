@@ -39,12 +39,12 @@ impl Nemesis {
         let [node] = self.fragile[..] else {
             return;
         };
-        let is_sound = !world.nodes[node.index()].harmed && world.watch.sequencers.len() != 2;
+        let is_sound = !world.nodes[node.index()].harmed && self.can_spot_impostor(world);
         match &self.backup {
             None if is_sound && world.speaks(node, Format::Two) => {
                 self.backup = Some(world.back_up(node));
             }
-            Some(backup) if world.is_outdated_to_all(backup) => {
+            Some(backup) if self.can_spot_impostor(world) && world.is_outdated_to_all(backup) => {
                 world.restore(backup);
                 self.later(world, Undo::Start(node));
             }

@@ -112,3 +112,18 @@ fn an_idle_log_compares_nothing() {
     world.pass(10 * SECOND);
     assert!(before > 0 && hashes() == before);
 }
+
+#[test]
+fn a_replica_that_differs_keeps_its_files_when_the_log_moves_away() {
+    let mut world = changes::changeable(separate());
+    lead_astray(&mut world, C);
+    world.await_trouble(C, Trouble::Diverged(vec![A, B]));
+    world.pass(2 * SECOND);
+    let files = world.files(C, Some(LOG));
+    world.change(Change::MoveLog(LOG, Some(Voters::new(vec![A]))));
+    world.await_settled();
+    world.until(|world| world.files(B, Some(LOG)).is_empty());
+    world.pass(SECOND);
+    assert!(world.replica_status(C, LOG).is_none());
+    assert_eq!(world.files(C, Some(LOG)), files);
+}

@@ -20,6 +20,9 @@ fn a_base_that_a_full_disk_had_no_room_for_still_serves_a_peer() {
         let mut world = settled(together());
         let writer = world.writer(LOG, Via::Only(A));
         world.crash(C);
+        // The log gets its spare segment, and so can pass a base on a full disk.
+        world.fill(writer, 12, 7000);
+        world.until(|world| world.files(B, Some(LOG)).contains(&FileId::Segment(2)));
         world.set_free_space(B, Some(0));
         let tail = fill_log(&mut world, writer);
         assert_eq!(world.call(writer, Ask::Trim(tail)), Reply::Trimmed(tail));

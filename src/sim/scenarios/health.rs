@@ -50,7 +50,8 @@ fn votes_that_go_unheard_are_named() {
 fn acceptors_without_room_name_who_holds_the_floor() {
     let mut cluster = separate();
     cluster.limits.instances = 8;
-    let mut world = settled(cluster);
+    // In format 2, an instance without a mark needs no report. See the scenarios of logs.
+    let mut world = settled_in(Format::One, cluster);
     for node in [B, C] {
         world.hang_disk(node, 60 * SECOND);
     }

@@ -3,6 +3,7 @@
 
 mod algorithm;
 mod analysis;
+mod changes;
 mod damage;
 mod divergence;
 mod failover;
@@ -11,6 +12,7 @@ mod full_disks;
 mod full_journal;
 mod health;
 mod lineage;
+mod logs;
 mod many_sessions;
 mod ordering;
 mod progress;
@@ -20,6 +22,7 @@ mod sectors;
 mod sessions;
 mod switch;
 mod upgrade;
+mod young_logs;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -162,7 +165,7 @@ impl World {
     /// Restarts a node with a cluster file that may differ from the others'.
     fn restart_with(&mut self, node: NodeId, cluster: Cluster) {
         self.crash(node);
-        self.nodes[node.index()].setup.cluster = cluster.into();
+        self.nodes[node.index()].setup.cluster = cluster.for_node().into();
         self.start(node);
     }
 

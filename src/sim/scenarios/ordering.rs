@@ -199,7 +199,7 @@ fn cuts_that_the_acceptors_have_forgotten_come_from_disseminators() {
     world.crash(C);
     let writer = world.writer(LOG, Via::Only(A));
     world.fill(writer, 20, 10);
-    world.pass(SECOND);
+    world.pass(3 * SECOND);
     world.start(C);
     world.assert_copies(&[C], 0, 20);
     assert_eq!(world.count(C, Counter::OrderFetched), 20);

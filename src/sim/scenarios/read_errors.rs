@@ -276,3 +276,40 @@ fn a_node_that_lost_its_index_copies_more_of_the_order_than_it_can_cache() {
     world.start(C);
     world.assert_copies(&[C], 0, 1005);
 }
+
+#[test]
+fn the_journals_of_sequencers_that_were_added_later_are_left_for_a_later_start_too() {
+    let mut world = changes::changeable(together());
+    let new = world.add(["d", "e", "f"]);
+    world.change(Change::Sequencers(changes::swap(&[A, B, C], &new)));
+    world.await_settled();
+    let writer = world.writer(LOG, Via::Only(A));
+    world.fill(writer, 3, 10);
+    let mut spoiled = spoil(&mut world, |file| matches!(file, FileId::Journal(_)));
+    mend(spoiled.drain(..6).collect());
+    restart_all(&mut world);
+    world.pass(30 * SECOND);
+    world.await_trouble(new[0], Trouble::JournalUnreadable);
+    mend(spoiled);
+    restart_all(&mut world);
+    world.fill(writer, 1, 10);
+    world.assert_copies(&[A, B, C], 0, 4);
+}
+
+#[test]
+fn a_journal_that_stays_unreadable_on_a_node_that_was_added_is_rebuilt() {
+    let mut world = changes::changeable(together());
+    let [d] = world.add(["d"]);
+    world.change(Change::Sequencers(changes::swap(&[], &[d])));
+    world.await_settled();
+    world.crash(d);
+    let mut spoiled = spoil(&mut world, |file| matches!(file, FileId::Journal(_)));
+    spoiled.truncate(6);
+    mend(spoiled);
+    world.nodes[d.index()].harmed = true;
+    world.start(d);
+    world.await_health();
+    world.crash(A);
+    let writer = world.writer(LOG, Via::Only(B));
+    world.fill(writer, 1, 10);
+}

@@ -1,16 +1,14 @@
 //! Cluster files that disagree on `retain`.
 
 use super::*;
-use crate::protocol::{LogSpec, Membership};
 
 const SMALL: Option<u64> = Some(64 << 10);
 const LARGE: Option<u64> = Some(1 << 30);
 
 fn retaining(retain: Option<u64>) -> Cluster {
     let mut cluster = separate();
-    let name = cluster.logs()[0].name.clone();
-    let logs = vec![LogSpec { name, retain }];
-    cluster.membership = Membership::first(cluster.members().to_vec(), logs);
+    let log = LogSpec::declared(cluster.logs()[&LOG].name.clone(), retain, None);
+    cluster.found(cluster.members().to_vec(), vec![log]);
     cluster
 }
 
@@ -60,7 +58,7 @@ fn a_node_whose_file_keeps_more_follows_the_cluster_too() {
 fn the_first_value_is_the_largest_of_a_quorum() {
     for largest in [LARGE, None] {
         let mut world = World::unstarted(retaining(SMALL), Format::Two, 7);
-        world.nodes[A.index()].setup.cluster = retaining(largest).into();
+        world.nodes[A.index()].setup.cluster = retaining(largest).for_node().into();
         for node in world.node_ids().into_iter().filter(|node| *node != C) {
             world.start(node);
         }

@@ -6,9 +6,11 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 
+use crate::membership::{LogSpec, Voters};
 use crate::sim::disk::Inode;
 use crate::sim::history::{Violation, ensure};
 use crate::wire::batch::Batch;
+use crate::wire::message::Mark;
 use crate::wire::{BatchId, LogId, NodeId, SessionId, StreamId, checksum};
 
 const HEADER_BYTES: usize = 24;
@@ -22,11 +24,15 @@ struct Copy {
 struct Known {
     bytes: Bytes,
     copies: BTreeMap<NodeId, Vec<Copy>>,
-    /// The disseminators that have flushed it at some time.
+    /// The nodes that have flushed it at some time.
     flushed_by: BTreeSet<NodeId>,
 }
 
 impl Known {
+    fn is_at_quorum(&self, voters: &Voters) -> bool {
+        voters.is_quorum(|node| self.flushed_by.contains(&node))
+    }
+
     fn is_flushed_at(&self, node: NodeId) -> bool {
         let mut copies = self.copies.get(&node).into_iter().flatten();
         copies.any(|copy| copy.file.borrow().has_flushed(copy.offset, &self.bytes))
@@ -36,7 +42,15 @@ impl Known {
 /// The batches of one log.
 pub struct Batches {
     log: LogId,
-    majority: usize,
+    /// The disseminators that it has been on, each set with the epoch in which it took over.
+    homes: Vec<(u32, Voters)>,
+    /// How far each stream has been proposed, and how far it is known to be decided.
+    proposed: BTreeMap<StreamId, u64>,
+    decided: BTreeMap<StreamId, u64>,
+    /// The requests that were acknowledged as `durable` since the last move.
+    durable: Vec<(SessionId, u64)>,
+    /// A move has left one of those behind, after a disk was lost that had held it.
+    pub may_have_lost: bool,
     known: BTreeMap<BatchId, Known>,
     /// Written, and not yet seen flushed.
     unflushed: BTreeMap<NodeId, Vec<BatchId>>,
@@ -49,10 +63,14 @@ pub struct Batches {
 }
 
 impl Batches {
-    pub fn new(log: LogId, disseminators: usize) -> Self {
+    pub fn new(log: LogId, voters: Voters) -> Self {
         Self {
             log,
-            majority: disseminators / 2 + 1,
+            homes: vec![(0, voters)],
+            proposed: BTreeMap::new(),
+            decided: BTreeMap::new(),
+            durable: Vec::new(),
+            may_have_lost: false,
             known: BTreeMap::new(),
             unflushed: BTreeMap::new(),
             stable: BTreeMap::new(),
@@ -61,7 +79,7 @@ impl Batches {
         }
     }
 
-    /// A disseminator has begun to write these bytes.
+    /// A node has begun to write these bytes.
     pub fn written(
         &mut self,
         node: NodeId,
@@ -131,9 +149,13 @@ impl Batches {
     }
 
     /// Up to where a majority has flushed every batch of a stream.
-    pub fn stable(&mut self, stream: StreamId) -> u64 {
+    fn stable(&mut self, stream: StreamId) -> u64 {
         let stable = self.stable.entry(stream).or_default();
-        let held = |known: &Known| known.flushed_by.len() >= self.majority;
+        let held = |known: &Known| {
+            self.homes
+                .iter()
+                .any(|(_, voters)| known.is_at_quorum(voters))
+        };
         while self
             .known
             .get(&BatchId {
@@ -145,6 +167,76 @@ impl Batches {
             *stable += 1;
         }
         *stable
+    }
+
+    /// A mark may be proposed only once it is stable, and for the first time only by the log's present voters.
+    pub fn check_ordered(
+        &mut self,
+        mark: &Mark,
+        voters: Option<Voters>,
+        is_decided: bool,
+    ) -> Result<(), Violation> {
+        let (rule, stable) = ("only stable batches are ordered", self.stable(mark.stream));
+        ensure!(
+            mark.upto <= stable,
+            rule,
+            "{mark:?} is stable up to {stable}"
+        );
+        let proposed = self.proposed.entry(mark.stream).or_default();
+        if mark.upto > *proposed {
+            let known = &self.known[&BatchId {
+                stream: mark.stream,
+                seq: mark.upto,
+            }];
+            let is_stable = voters.as_ref().is_some_and(|it| known.is_at_quorum(it));
+            ensure!(
+                is_stable,
+                rule,
+                "{mark:?} is at {:?} of {voters:?}",
+                known.flushed_by
+            );
+            *proposed = mark.upto;
+        }
+        if is_decided {
+            let decided = self.decided.entry(mark.stream).or_default();
+            *decided = mark.upto.max(*decided);
+        }
+        Ok(())
+    }
+
+    pub fn note_durable(&mut self, request: (SessionId, u64)) {
+        self.durable.push(request);
+    }
+
+    /// The log has moved. Its new majority must have what is decided, and what is acknowledged and is not.
+    ///
+    /// If an old disseminator `is_harmed`, the last copy of a `durable` batch may be at one that was left
+    /// behind. That is two lost copies, so it is noted and not held against the protocol.
+    pub fn check_move(
+        &mut self,
+        moved: &LogSpec,
+        may_be_trimmed: bool,
+        is_harmed: bool,
+    ) -> Result<(), Violation> {
+        self.homes.push((moved.epoch, moved.voters.clone()));
+        let is_decided = |id: &BatchId| self.decided.get(&id.stream) >= Some(&id.seq);
+        let has_moved = |id: &BatchId| self.known[id].is_at_quorum(&moved.voters);
+        let missing =
+            (self.known.keys()).find(|id| !may_be_trimmed && is_decided(id) && !has_moved(id));
+        let rule = "a move ends with the records on a new majority";
+        ensure!(missing.is_none(), rule, "{missing:?} of {:?}", self.log);
+        for request in std::mem::take(&mut self.durable) {
+            let is_safe = self.requests[&request]
+                .iter()
+                .any(|(id, _)| is_decided(id) || has_moved(id));
+            ensure!(
+                is_safe || is_harmed,
+                "a move leaves no durable append behind",
+                "{request:?}"
+            );
+            self.may_have_lost |= !is_safe;
+        }
+        Ok(())
     }
 
     /// An ack or a vote may cover only what its sender has flushed, or a majority already has.
@@ -172,11 +264,12 @@ impl Batches {
     }
 
     /// Promise 2, at the moment of an acknowledgement. A node that is `excused` may have lost or
-    /// dropped the records since it flushed them.
+    /// dropped the records since it flushed them. The log may have moved on since the replica's `epoch`.
     pub fn check_acknowledged(
         &self,
         request: (SessionId, u64),
         records: &[u8],
+        epoch: u32,
         excused: impl Fn(NodeId) -> bool,
     ) -> Result<(), Violation> {
         let mut holders = BTreeSet::<NodeId>::new();
@@ -187,8 +280,10 @@ impl Batches {
             holders.extend(known.flushed_by.iter().filter(holds));
         }
         let rule = "acknowledged records are flushed by a majority";
+        let first = self.homes.iter().rposition(|(since, _)| *since <= epoch);
+        let mut homes = self.homes.iter().skip(first.unwrap_or(0));
         ensure!(
-            holders.len() >= self.majority,
+            homes.any(|(_, voters)| voters.is_quorum(|node| holders.contains(&node))),
             rule,
             "{request:?} is only at {holders:?}"
         );

@@ -3,10 +3,11 @@
 //! This is a second reader of the checkpoint's format, and shares no code with the first.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::protocol::Cluster;
+use crate::membership::Membership;
 use crate::sim::disk::Inode;
 use crate::sim::history::{Violation, ensure};
 use crate::wire::message::Control;
@@ -62,25 +63,53 @@ impl Checkpoints {
         completed
     }
 
-    /// The cuts below this instance have been in both copies, for all of a node's logs.
-    fn kept(&self, cluster: &Cluster, node: NodeId) -> Instance {
-        let of_log = |log: &LogId| {
-            let copies = self.0.get(&(node, *log));
-            copies.map_or(Instance(0), |copies| {
-                copies.instances[0].min(copies.instances[1])
-            })
-        };
-        let logs = cluster.member(node).logs.iter();
-        logs.map(of_log).min().unwrap_or_default()
+    /// The cuts below this instance have been in both copies.
+    pub fn kept_of(&self, node: NodeId, log: LogId) -> Instance {
+        let copies = self.0.get(&(node, log));
+        copies.map_or(Instance(0), |it| it.instances[0].min(it.instances[1]))
     }
 
+    /// The same, for all of a node's logs.
+    fn kept(&self, cluster: &Membership, node: NodeId) -> Instance {
+        let logs = cluster.logs_of(node).into_iter();
+        logs.map(|log| self.kept_of(node, log))
+            .min()
+            .unwrap_or_default()
+    }
+
+    /// An acceptor has let a log's marks go.
+    pub fn check_reported(
+        &self,
+        memberships: &[Arc<Membership>],
+        log: LogId,
+        below: Instance,
+    ) -> Result<(), Violation> {
+        let mut specs = memberships.iter().filter_map(|it| it.log(log));
+        let is_safe = specs.any(|it| it.voters.is_quorum(|node| self.kept_of(node, log) >= below));
+        ensure!(is_safe, RULE, "{log:?} is taken for flushed below {below}");
+        Ok(())
+    }
+
+    /// Only a floor of format 1 says that the cuts below it are in checkpoints.
     pub fn check_said(
         &self,
-        cluster: &Cluster,
+        cluster: &Membership,
         from: NodeId,
+        is_format_1: bool,
         message: &Control,
     ) -> Result<(), Violation> {
         let floor = match *message {
+            Control::Kept { ref logs, .. } => {
+                let is_flushed = |(log, kept): &(_, _)| *kept <= self.kept_of(from, *log);
+                ensure!(
+                    logs.iter().all(is_flushed),
+                    RULE,
+                    "n{} reports {logs:?}",
+                    from.0
+                );
+                return Ok(());
+            }
+            _ if !is_format_1 => return Ok(()),
             Control::Report { kept, .. } => {
                 let flushed = self.kept(cluster, from);
                 ensure!(

@@ -3,7 +3,7 @@
 use crate::sim::disk::Change;
 use crate::sim::net::Message;
 use crate::storage::FileId;
-use crate::wire::message::{Control, Data};
+use crate::wire::message::{Control, Data, is_change};
 
 /// A moment at which a fault does the most harm: a node has just sent, begun or finished this.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,6 +30,10 @@ pub enum Cue {
     Marking,
     Switch,
     Intro,
+    Changed,
+    ChangeAccept,
+    Snapshot,
+    Moving,
 }
 
 impl Cue {
@@ -64,6 +68,9 @@ impl Cue {
             Message::Control(Control::Intro(_)) => Self::Intro,
             Message::Control(Control::Prepare { .. }) => Self::Prepare,
             Message::Control(Control::Promise(_)) => Self::Promise,
+            Message::Control(Control::Accept { cut, .. }) if is_change(cut) => Self::ChangeAccept,
+            Message::Control(Control::Snapshot { .. }) => Self::Snapshot,
+            Message::Control(Control::Moving { .. }) => Self::Moving,
             Message::Control(Control::Accept { .. }) => Self::Accept,
             Message::Control(Control::Accepted { .. }) => Self::Accepted,
             Message::Control(Control::Decided { .. }) => Self::Decided,

@@ -4,16 +4,18 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::Deserialize;
 
 use super::paxos::{MEMORY, Paxos};
+use crate::membership::Membership;
 use crate::sim::disk::{Directory, Inode};
 use crate::sim::history::{Violation, ensure};
 use crate::wire::intro::Start;
 use crate::wire::message::{Ballot, Control, Cut, Promise, Rank, Slot};
-use crate::wire::{ClusterId, DiskId, Instance, NodeId, StartId, take};
+use crate::wire::{ClusterId, DiskId, Instance, LogId, NodeId, StartId, StreamId, take};
 
 pub const UNMARKED: &str = "only a marked node uses format 2";
 const REJOINING: &str = "an acceptor rejoins only when what it forgot no longer matters";
@@ -25,6 +27,7 @@ const BLOCK_HEADER_BYTES: usize = 13;
 const RECORDS_AT: usize = 29;
 
 #[derive(Deserialize)]
+#[allow(dead_code, reason = "some fields are read only to get past them")]
 enum Record {
     Peer(NodeId, DiskId),
     Promised(Ballot),
@@ -34,7 +37,13 @@ enum Record {
     Started(Start),
     PeerStart(NodeId, DiskId, Start),
     Founded(ClusterId),
+    Membership(NodeId, Membership),
+    Forgotten(Instance),
+    Unreported(Instance, Instance, Vec<UnreportedOfLog>, u64),
+    Reported(LogId, Instance),
 }
+
+type UnreportedOfLog = (LogId, Instance, Instance, Vec<(Instance, StreamId, u64)>);
 
 /// One write: pages with their offsets. Each stands twice, side by side.
 struct Group {
@@ -62,6 +71,10 @@ struct Ledger {
     /// The promise and the floor since the journal was last lost.
     life: (Ballot, Instance),
     has_amnesia: bool,
+    /// The number of its membership since the journal was last lost, and the highest that it ever had.
+    configurations: (u32, u32),
+    /// The reports that it has taken for a quorum's, and that are yet to be checked.
+    reported: Vec<(LogId, Instance)>,
     /// What the node must make up for, if it has ever lost its journal.
     lost: Option<Loss>,
 }
@@ -69,6 +82,7 @@ struct Ledger {
 #[derive(Clone, Copy)]
 struct Loss {
     promised: Ballot,
+    configuration: u32,
     /// The last decided instance that the node had helped to choose.
     chosen: Option<Instance>,
 }
@@ -85,6 +99,14 @@ pub struct Journals(Vec<Ledger>);
 impl Journals {
     pub fn new(nodes: usize) -> Self {
         Self((0..nodes).map(|_| Ledger::default()).collect())
+    }
+
+    pub fn add_node(&mut self) {
+        self.0.push(Ledger::default());
+    }
+
+    pub fn take_reported(&mut self, node: NodeId) -> Vec<(LogId, Instance)> {
+        std::mem::take(&mut self.0[node.index()].reported)
     }
 
     pub fn written(&mut self, node: NodeId, file: &Inode, offset: usize, bytes: &Bytes) {
@@ -104,6 +126,7 @@ impl Journals {
         node: NodeId,
         restarted: bool,
         paxos: &Paxos,
+        memberships: &[Arc<Membership>],
     ) -> Result<Option<Amnesia>, Violation> {
         let ledger = &mut self.0[node.index()];
         let (had_amnesia, mut has_snapshot) = (ledger.has_amnesia, false);
@@ -123,16 +146,28 @@ impl Journals {
             (false, true) => Ok(Some(Amnesia::Began)),
             // One of two sequencers takes part while it recovers, and may lose that journal too.
             (true, true) if has_snapshot => Ok(Some(Amnesia::Began)),
-            (true, false) => self.check_rejoin(node).map(|()| Some(Amnesia::Ended)),
+            (true, false) => self
+                .check_rejoin(node, memberships)
+                .map(|()| Some(Amnesia::Ended)),
             _ => Ok(None),
         }
     }
 
-    fn check_rejoin(&self, node: NodeId) -> Result<(), Violation> {
+    fn check_rejoin(&self, node: NodeId, memberships: &[Arc<Membership>]) -> Result<(), Violation> {
         let ledger = &self.0[node.index()];
         let ((promised, floor), Some(loss)) = (ledger.life, ledger.lost) else {
             return Ok(());
         };
+        let (number, lost) = (ledger.configurations.0, loss.configuration);
+        ensure!(
+            number >= lost,
+            REJOINING,
+            "n{} forgot membership {lost} for {number}",
+            node.0
+        );
+        if !memberships[number as usize].sequencers().contains(node) {
+            return Ok(());
+        }
         let chosen = loss.chosen;
         let is_passed = chosen.is_none_or(|instance| instance < floor);
         ensure!(
@@ -348,6 +383,9 @@ impl Ledger {
             .map(|(_, page)| &page[RECORDS_AT..])
             .collect();
         let records = records.concat();
+        if is_snapshot {
+            self.configurations.0 = 0;
+        }
         let mut rest = &records[..];
         while !rest.is_empty() {
             match take(&mut rest).expect("the journal's format is as the checker knows it") {
@@ -371,7 +409,21 @@ impl Ledger {
                     );
                     (self.promised, self.life.0) = (self.promised.max(ballot), ballot);
                 }
-                Record::Floor(floor) => (self.floor, self.life.1) = (self.floor.max(floor), floor),
+                Record::Membership(_, membership) => {
+                    let configuration = membership.number();
+                    let first = Ballot {
+                        configuration,
+                        ..Ballot::default()
+                    };
+                    (self.promised, self.life.0) =
+                        (self.promised.max(first), self.life.0.max(first));
+                    self.configurations = (configuration, self.configurations.1.max(configuration));
+                }
+                Record::Unreported(..) => self.has_format_2 = true,
+                Record::Reported(log, below) => self.reported.push((log, below)),
+                Record::Floor(floor) | Record::Forgotten(floor) => {
+                    (self.floor, self.life.1) = (self.floor.max(floor), floor)
+                }
                 Record::Slot(instance, slot) => {
                     if let Rank::Accepted(ballot) = slot.rank {
                         let keeps_word = is_snapshot || ballot == self.life.0;
@@ -396,6 +448,9 @@ impl Ledger {
                     if amnesia && !self.has_amnesia {
                         self.lost = Some(self.loss(paxos));
                     }
+                    if amnesia && is_snapshot {
+                        self.life = Default::default();
+                    }
                     self.has_amnesia = amnesia;
                 }
             }
@@ -413,6 +468,7 @@ impl Ledger {
         let chosen = accepted.find(|(instance, ballot)| paxos.is_chosen_by(*instance, *ballot));
         Loss {
             promised: self.promised,
+            configuration: self.configurations.1,
             chosen: chosen.map(|(instance, _)| *instance),
         }
     }

@@ -51,11 +51,17 @@ fn bound(table: &str, limits: &Limits, scale: &Scale) -> Option<usize> {
         "sessions" => limits.sessions + limits.spare_sessions(),
         "waiting_requests" => connections,
         "parked" => 256,
-        "cuts" => logs * instances,
+        "cuts" => (logs + 1) * instances,
+        "unreported_marks" => 12 * instances + logs * limits.pipeline * 128,
         "slots" => 3 * instances,
         "tallied_streams" => logs * streams,
         "held_replies" => 1024,
-        "journal_bytes" => limits.geometry.journal_bytes as usize + limits.datagram_bytes,
+        // The last record may pass the limit, and may be a snapshot of the membership and the marks.
+        "journal_bytes" => {
+            limits.geometry.journal_bytes as usize
+                + limits.datagram_bytes
+                + 24 * bound("unreported_marks", limits, scale)?.min(1024)
+        }
         _ => return None,
     })
 }
@@ -65,7 +71,7 @@ impl World {
         let node = &self.nodes[id.node.index()];
         let core = &node.cores[usize::from(id.index)];
         let scale = Scale {
-            logs: self.cluster.logs().len(),
+            logs: self.histories.len(),
             streams: self.watch.streams,
             connections: core.connections.len(),
             // After a read error the scan is finished later, and finds what the start would have.

@@ -4,8 +4,11 @@ mod batches;
 mod checkpoints;
 mod cue;
 mod journal;
+mod memberships;
 mod memory;
 mod paxos;
+
+use std::sync::Arc;
 
 use batches::Batches;
 use checkpoints::Checkpoints;
@@ -23,7 +26,9 @@ use super::node::{Machine, name};
 use super::tally::Tally;
 use super::world::World;
 use crate::counters::Counter;
-use crate::protocol::{Cluster, ConnId};
+use crate::membership::{LogSpec, Membership};
+use crate::protocol::ConnId;
+use crate::sim::Cluster;
 use crate::storage::FileId;
 use crate::wire::Instance;
 use crate::wire::client::ToClient;
@@ -34,7 +39,8 @@ use crate::wire::request::Outcome;
 use crate::wire::{Format, LogId, NodeId, StreamId};
 
 pub(super) struct Watch {
-    pub sequencers: Vec<NodeId>,
+    /// Every membership that any node has had, by number.
+    pub memberships: Vec<Arc<Membership>>,
     /// How often a disseminator has started.
     pub streams: usize,
     /// A script has made a replica deliver something else than its peers.
@@ -50,19 +56,22 @@ pub(super) struct Watch {
 
 impl Watch {
     pub fn new(cluster: &Cluster) -> Self {
-        let disseminators = cluster.nodes(|member| member.disseminator).len();
-        let logs = (0..cluster.logs().len() as u16).map(LogId);
+        let batches = |(id, log): (&LogId, &LogSpec)| Batches::new(*id, log.voters.clone());
         Self {
-            sequencers: cluster.nodes(|member| member.sequencer),
+            memberships: vec![cluster.membership.clone()],
             streams: 0,
             expects_divergence: false,
-            batches: logs.map(|log| Batches::new(log, disseminators)).collect(),
+            batches: cluster.logs().iter().map(batches).collect(),
             journals: Journals::new(cluster.members().len()),
             checkpoints: Checkpoints::default(),
             paxos: Paxos::default(),
             awaited: None,
             cued: None,
         }
+    }
+
+    pub fn add_node(&mut self) {
+        self.journals.add_node();
     }
 
     fn cue(&mut self, cue: Option<Cue>, node: NodeId) {
@@ -140,12 +149,12 @@ impl World {
         }
     }
 
-    pub(super) fn watch_message(&mut self, from: NodeId, log: Option<LogId>, message: &Message) {
+    pub(super) fn watch_message(&mut self, from: NodeId, sender: &Sender, message: &Message) {
         self.watch.cue(Cue::of_message(message), from);
         // Nobody may listen to an impostor, and the other checks show it if someone does.
         if !self.nodes[from.index()].impostor {
-            let result = match (message, log) {
-                (Message::Control(message), _) => self.check_control(from, message),
+            let result = match (message, sender.log) {
+                (Message::Control(message), _) => self.check_control(from, sender, message),
                 (Message::Data(Data::Ack(ack)), Some(log)) => {
                     self.check_vouched(from, log, ack.stream, ack.flushed)
                 }
@@ -155,33 +164,43 @@ impl World {
         }
     }
 
-    fn check_control(&mut self, from: NodeId, message: &Control) -> Result<(), Violation> {
+    fn check_control(
+        &mut self,
+        from: NodeId,
+        sender: &Sender,
+        message: &Control,
+    ) -> Result<(), Violation> {
         match message {
-            Control::Ack { log, ack } => self.check_vouched(from, *log, ack.stream, ack.flushed)?,
+            Control::Ack { log, ack } | Control::AckIn { log, ack, .. } => {
+                self.check_vouched(from, *log, ack.stream, ack.flushed)?
+            }
             Control::Votes { marks, .. } => {
                 for mark in marks {
                     self.check_vouched(from, mark.log, mark.stream, mark.upto)?;
                 }
             }
-            Control::Accept { cut, .. } | Control::Decided { cut, .. } => {
-                for mark in cut.iter().filter(|mark| mark.founds().is_none()) {
-                    let stable = self.watch.batches[mark.log.index()].stable(mark.stream);
-                    ensure!(
-                        mark.upto <= stable,
-                        "only stable batches are ordered",
-                        "{mark:?} is stable up to {stable}"
-                    );
-                }
+            Control::Accept { instance, cut, .. } | Control::Decided { instance, cut } => {
+                let is_decided = matches!(message, Control::Decided { .. });
+                self.check_cut(sender.configuration, *instance, cut, is_decided)?;
             }
+            Control::Marks {
+                log,
+                from,
+                next,
+                marks,
+            } => self.check_marks(*log, *from..*next, marks)?,
             _ => {}
         }
         let Watch {
             paxos,
             journals,
             checkpoints,
-            sequencers,
+            memberships,
             ..
         } = &mut self.watch;
+        let sequencers = memberships[sender.configuration as usize]
+            .sequencers()
+            .ids();
         match *message {
             Control::Accept {
                 ballot,
@@ -195,12 +214,14 @@ impl World {
             Control::Decided { instance, ref cut } if paxos.decision(instance).is_none() => {
                 // The only sequencer sends no proposal, so its ballot is not known here.
                 let ballot = paxos.last_ballot_of(from, instance).unwrap_or_default();
-                journals.check_chosen(sequencers, (instance, ballot), cut)?;
+                let deciders = memberships::deciding(memberships, instance).sequencers();
+                journals.check_chosen(deciders.ids(), (instance, ballot), cut)?;
             }
             _ => {}
         }
         journals.check_said(sequencers, from, message)?;
-        checkpoints.check_said(&self.cluster, from, message)?;
+        let is_format_1 = matches!(sender.speaker, Speaker::Disk(_));
+        checkpoints.check_said(&memberships[0], from, is_format_1, message)?;
         paxos.observe(from, message)
     }
 
@@ -211,9 +232,6 @@ impl World {
         stream: StreamId,
         upto: u64,
     ) -> Result<(), Violation> {
-        if !self.cluster.member(from).disseminator {
-            return Ok(());
-        }
         let harmed = self.nodes[from.index()].harmed;
         self.watch.batches[log.index()].check_vouched(from, stream, upto, harmed)
     }
@@ -226,9 +244,7 @@ impl World {
         };
         let directory = core.directory.borrow();
         match (name, core.log, directory.files.get(name)) {
-            (FileId::Segment(_), Some(log), Some(file))
-                if self.cluster.member(id.node).disseminator =>
-            {
+            (FileId::Segment(_), Some(log), Some(file)) => {
                 let batches = &mut self.watch.batches[log.index()];
                 batches.written(id.node, file, *offset, bytes)?;
                 self.tally.add(
@@ -261,9 +277,17 @@ impl World {
             let completed = watch.checkpoints.look_at(node, log);
             watch.cue(completed.then_some(Cue::CheckpointDone), node);
         } else {
-            let amnesia = watch.journals.look_at(node, restarted, &watch.paxos)?;
+            let amnesia =
+                watch
+                    .journals
+                    .look_at(node, restarted, &watch.paxos, &watch.memberships)?;
             let is_marked = self.nodes[node.index()].setup.format == Format::Two;
             watch.journals.check_format(node, is_marked)?;
+            for (log, below) in watch.journals.take_reported(node) {
+                watch
+                    .checkpoints
+                    .check_reported(&watch.memberships, log, below)?;
+            }
             match amnesia {
                 Some(Amnesia::Began) => watch.paxos.release(node),
                 Some(Amnesia::Ended) => {
@@ -342,17 +366,28 @@ impl World {
             let mut statuses = self
                 .nodes
                 .iter()
-                .map(|node| self.replica_status(node.setup.me, client.log));
+                .map(|node| self.replica_status(node.id, client.log));
             statuses.any(|status| {
                 status.is_some_and(|status| status.first > position.unwrap_or_default())
             })
         };
         let excused = |node: NodeId| self.nodes[node.index()].harmed || trimmed();
-        let result = self.watch.batches[client.log.index()].check_acknowledged(
-            (*session, seq),
+        let Some(Machine::Replica(replica)) =
+            &self.nodes[id.node.index()].cores[usize::from(id.index)].machine
+        else {
+            unreachable!("only a replica replies");
+        };
+        let (request, log) = ((*session, seq), client.log);
+        let result = self.watch.batches[log.index()].check_acknowledged(
+            request,
             records,
+            replica.epoch(),
             excused,
         );
+        // A lone node tells nobody of its decisions, so they cannot be seen.
+        if position.is_none() && self.nodes.len() > 1 {
+            self.watch.batches[log.index()].note_durable(request);
+        }
         self.tally.bump(Tally::Acknowledged);
         result
     }

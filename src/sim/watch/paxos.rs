@@ -60,6 +60,12 @@ impl Paxos {
         self.instances.get(&instance)?.decided.as_ref()
     }
 
+    /// The highest instance whose decision anyone has told.
+    pub fn last_decided(&self) -> Option<Instance> {
+        let mut instances = self.instances.iter();
+        Some(*instances.rfind(|(_, votes)| votes.decided.is_some())?.0)
+    }
+
     /// Whether the instance is known to have been chosen in this ballot or an earlier one.
     pub fn is_chosen_by(&self, instance: Instance, ballot: Ballot) -> bool {
         let chosen_by = self.instances.get(&instance).and_then(|it| it.chosen_by);
@@ -72,7 +78,7 @@ impl Paxos {
         ballots.rfind(|ballot| ballot.node == node).copied()
     }
 
-    /// The earlier ballots that have proposed another cut for the instance.
+    /// The earlier ballots of the same membership that have proposed another cut for the instance.
     pub fn rivals<'a>(
         &'a self,
         instance: Instance,
@@ -80,7 +86,11 @@ impl Paxos {
         cut: &'a Cut,
     ) -> impl Iterator<Item = &'a Ballot> {
         let votes = self.instances.get(&instance).into_iter();
-        let earlier = votes.flat_map(move |votes| votes.proposals.range(..ballot));
+        let first = Ballot {
+            configuration: ballot.configuration,
+            ..Ballot::default()
+        };
+        let earlier = votes.flat_map(move |votes| votes.proposals.range(first..ballot));
         earlier.filter_map(move |(ballot, other)| (other != cut).then_some(ballot))
     }
 
@@ -105,7 +115,8 @@ impl Paxos {
         let slots = BTreeMap::from_iter(state.slots);
         for (instance, &ballot) in word.accepted.range(state.floor..) {
             let rank = slots.get(instance).map(|slot| slot.rank);
-            let is_known = rank >= Some(Rank::Accepted(ballot));
+            let is_known = rank >= Some(Rank::Accepted(ballot))
+                || ballot.configuration < state.ballot.configuration;
             ensure!(
                 is_known,
                 MEMORY,
@@ -218,6 +229,7 @@ fn owns_up(promise: &Promise, instance: Instance, ballot: Ballot) -> bool {
     let page = promise.from.max(promise.floor)..promise.more.unwrap_or(Instance::MAX);
     let mut slots = promise.slots.iter();
     ballot >= promise.ballot
+        || ballot.configuration < promise.ballot.configuration
         || !page.contains(&instance)
         || slots.any(|(held, slot)| *held == instance && slot.rank >= Rank::Accepted(ballot))
 }

@@ -38,6 +38,7 @@ fn log(
             break;
         }
     };
+    store.has_room(100, Need::Records);
     settle(&mut store);
     for ordinal in 0..end {
         let (stream, seq) = (StreamId(1), ordinal + 1);

@@ -1,6 +1,7 @@
 //! Recovery, from a power cut during every operation and from damage, on the simulator's disk.
 
 mod compare;
+mod growth;
 mod journal;
 mod lookups;
 mod sectors;
@@ -18,6 +19,7 @@ use crate::sim::disk::{AMPLE, Change, Directory, Mount, Space};
 const SECTOR: usize = 512;
 const GEOMETRY: Geometry = Geometry {
     segment_bytes: 8 << 10,
+    first_segment_bytes: 2 << 10,
     sector_bytes: 2048,
     index_pages: 1,
     cached_pages: 8,
@@ -32,13 +34,18 @@ struct Image(BTreeMap<FileId, Vec<u8>>);
 
 impl Image {
     fn new(owner: Owner) -> Self {
+        Self::initial(owner, &GEOMETRY, Format::One)
+    }
+
+    /// What `init` makes.
+    fn initial(owner: Owner, geometry: &Geometry, format: Format) -> Self {
         let file = |(name, content, len): (FileId, Bytes, u64)| {
             let mut bytes = content.to_vec();
             bytes.resize(len as usize, 0);
             (name, bytes)
         };
         Self(
-            initial_files(owner, &GEOMETRY)
+            initial_files(owner, geometry, format)
                 .into_iter()
                 .map(file)
                 .collect(),

@@ -34,7 +34,11 @@ pub struct Recovered {
 }
 
 pub fn recover(drive: &Drive) -> Recovered {
-    let opening = Store::open(drive.mount(), OWNER, GEOMETRY).unwrap();
+    recover_in(drive, GEOMETRY)
+}
+
+fn recover_in(drive: &Drive, geometry: Geometry) -> Recovered {
+    let opening = Store::open(drive.mount(), OWNER, geometry).unwrap();
     let keep = match opening.state.as_deref().expect("both checkpoints are lost") {
         [] => Keep::default(),
         mut state => wire::take::<State>(&mut state).unwrap().0,
@@ -56,6 +60,7 @@ pub fn recover(drive: &Drive) -> Recovered {
 /// A store with a record of what it was given. Batches are ordered as they came.
 pub struct Run {
     pub drive: Drive,
+    geometry: Geometry,
     format: Format,
     pub store: Store,
     pub batches: Vec<Stored>,
@@ -70,17 +75,27 @@ pub struct Run {
 }
 
 impl Run {
+    /// An empty log whose files have their full size.
     pub fn new(format: Format, seed: u64) -> Self {
-        let drive = Image::new(OWNER).power_on();
+        let mut run = Self::on(&Image::new(OWNER), GEOMETRY, format, seed);
+        (run.store).has_room(GEOMETRY.segment_bytes as usize, Need::Records);
+        run.settle();
+        run
+    }
+
+    /// A log that has just been started.
+    pub fn on(image: &Image, geometry: Geometry, format: Format, seed: u64) -> Self {
+        let drive = image.power_on();
         let Recovered {
             store,
             keep,
             counters,
             ..
-        } = recover(&drive);
+        } = recover_in(&drive, geometry);
         let (batches, rng) = (Vec::new(), Rng::with_seed(seed));
         let mut run = Self {
             drive,
+            geometry,
             format,
             store,
             batches,
@@ -92,7 +107,6 @@ impl Run {
             rng,
         };
         run.start();
-        run.settle();
         run
     }
 
@@ -107,7 +121,22 @@ impl Run {
         self.store.use_format(self.format);
     }
 
+    /// Queues a batch of records, if there is room.
     pub fn append(&mut self, len: usize) {
+        self.append_as(Need::Records, len);
+    }
+
+    /// Lets the files grow for a batch of records, and flushes it.
+    pub fn append_when_there_is_room(&mut self, len: usize) {
+        let before = self.batches.len();
+        (self.store).has_room(batch::HEADER_BYTES + len, Need::Records);
+        self.settle();
+        self.append(len);
+        self.settle();
+        assert!(self.batches.len() > before, "the files have not grown");
+    }
+
+    pub fn append_as(&mut self, need: Need, len: usize) {
         let id = BatchId {
             stream: StreamId(self.rng.u64(..)),
             seq: 1,
@@ -115,7 +144,7 @@ impl Run {
         let mut bytes = vec![0; batch::HEADER_BYTES + len];
         self.rng.fill(&mut bytes);
         batch::seal(&mut bytes, id);
-        if self.store.has_room(bytes.len(), Need::Records) {
+        if self.store.has_room(bytes.len(), need) {
             let bytes = Bytes::from(bytes);
             let location = self.store.append(bytes.clone(), 0);
             self.batches.push(Stored {
@@ -179,7 +208,7 @@ impl Run {
     }
 
     pub fn check(&self, drive: &Drive) -> Recovered {
-        let mut found = recover(drive);
+        let mut found = recover_in(drive, self.geometry);
         let ordered = found.store.ordered();
         assert!(
             ordered >= self.checkpointed,

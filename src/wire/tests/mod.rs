@@ -129,13 +129,17 @@ proptest! {
         check_datagram(Sender { log: None, ..samples.sender() }, &samples.control());
         let (speaker, stage) = (Speaker::Start(StartId(7)), Stage::Founded);
         let sender = Sender { log: None, speaker, stage, ..samples.sender() };
-        check_datagram(sender, &samples.control_of_format_2());
+        let sender = Sender { layout: 0, configuration: 9, ..sender };
+check_datagram(sender, &samples.control_of_format_2());
     }
 
     #[test]
     fn frames_come_back_and_changed_ones_never_decode(mut samples in samples(), step in 1..80usize) {
         check_frames(&samples.client_messages(), step);
         check_frames(&samples.node_messages(), step);
+        let (asked, answers) = samples.frames_of_format_2();
+        check_frames(&asked, step);
+        check_frames(&answers, step);
     }
 
     #[test]
@@ -225,6 +229,22 @@ fn the_encoding_of_every_message_is_pinned() {
         pin("client", &message, framed(message.clone()));
     }
     for message in samples().node_messages() {
+        pin("node", &message, framed(message.clone()));
+    }
+    let hash = Data::Hash {
+        ordinal: Ordinal(1),
+        hash: 2,
+        is_last_word: true,
+    };
+    pin("data", &hash, encode(&hash));
+    for message in samples().control_of_format_2() {
+        pin("control", &message, encode(&message));
+    }
+    let (asked, answers) = samples().frames_of_format_2();
+    for message in asked {
+        pin("client", &message, framed(message.clone()));
+    }
+    for message in answers {
         pin("node", &message, framed(message.clone()));
     }
     assert!(text == include_str!("pinned.txt"), "it is now:\n{text}");

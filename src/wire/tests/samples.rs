@@ -2,8 +2,10 @@
 
 use bytes::{Bytes, BytesMut};
 
+use crate::membership::{Change, Voters};
 use crate::wire::Instance;
 use crate::wire::Ordinal;
+use crate::wire::admin::{Outlook, Proposal};
 use crate::wire::client::{ReadEnd, Refusal, ToClient, ToNode};
 use crate::wire::datagram::{Sender, Speaker, Stage};
 use crate::wire::intro::{Intro, Objection, Start};
@@ -95,6 +97,7 @@ impl Samples {
         Sender {
             cluster,
             layout,
+            configuration: 0,
             node,
             speaker: Speaker::Disk(disk),
             stage: Stage::Unable,
@@ -254,7 +257,6 @@ impl Samples {
         ]
     }
 
-    /// The first is an append.
     /// What format 2 adds on LAN 2.
     pub fn control_of_format_2(&mut self) -> Vec<Control> {
         let [start, ancestor, knows] = [(); 3].map(|()| {
@@ -279,9 +281,115 @@ impl Samples {
             Control::Intro(Box::new(intro)),
             Control::MarkFormat,
             Control::Switch,
+            Control::AckIn {
+                log: self.log(),
+                epoch: self.n32(),
+                ack: self.ack(),
+            },
+            Control::Alive {
+                deaf: self.flag(),
+                is_blank: self.flag(),
+                disk: Some(DiskId(self.n())),
+            },
+            Control::Kept {
+                configuration: self.n32(),
+                logs: self.log_instances(),
+            },
+            Control::WantKept(self.log_instances()),
+            Control::Reported(self.log_instances()),
+            Control::FetchMarks {
+                log: self.log(),
+                from: Instance(self.n()),
+            },
+            Control::Marks {
+                log: self.log(),
+                from: Instance(self.n()),
+                next: Instance(self.n()),
+                marks: self.cut(),
+            },
+            Control::WantSnapshot {
+                cluster: Some(ClusterId(self.n())),
+                with_marks: self.flag(),
+                crc: self.n32(),
+                offset: self.n32(),
+            },
+            Control::Snapshot {
+                len: self.n32(),
+                crc: self.n32(),
+                offset: self.n32(),
+                bytes: vec![1, 2, 3],
+            },
+            Control::Confirm { nonce: self.n() },
+            Control::Confirmed { nonce: self.n() },
+            Control::Succeed,
+            Control::Moving {
+                log: self.log(),
+                report: MoveReport {
+                    epoch: self.n32(),
+                    is_whole: self.flag(),
+                    is_drained: self.flag(),
+                    copied: self.n(),
+                    total: self.n(),
+                },
+            },
+            Control::Consult {
+                nonce: self.n(),
+                proposal: Some(self.proposal()),
+            },
+            Control::Outlook {
+                nonce: self.n(),
+                outlook: self.outlook(),
+            },
         ]
     }
 
+    fn log_instances(&mut self) -> LogInstances {
+        (0..3).map(|_| (self.log(), Instance(self.n()))).collect()
+    }
+
+    fn proposal(&mut self) -> Box<Proposal> {
+        let change = Change::MoveLog(self.log(), Some(Voters::new(vec![NodeId(1), NodeId(4)])));
+        Box::new(Proposal {
+            number: self.n32(),
+            change,
+        })
+    }
+
+    fn outlook(&mut self) -> Box<Outlook> {
+        Box::new(Outlook {
+            number: self.n32(),
+            down: vec![NodeId(2)],
+            copied_batches: self.n(),
+            total_batches: self.n(),
+            is_refused: self.flag(),
+        })
+    }
+
+    /// What format 2 adds between clients and nodes.
+    pub fn frames_of_format_2(&mut self) -> (Vec<ToNode>, Vec<ToClient>) {
+        let asked = vec![
+            ToNode::Upgrade,
+            ToNode::Members {
+                after: Some(self.n32()),
+            },
+            ToNode::Consult(Some(self.proposal())),
+            ToNode::Open {
+                cluster: "orders".into(),
+                log: self.log(),
+            },
+        ];
+        let mut answers = vec![
+            ToClient::Members(Bytes::from_static(b"abc")),
+            ToClient::Outlook(Some(self.outlook())),
+        ];
+        answers.extend(
+            [Refusal::Elsewhere, Refusal::Deleted]
+                .map(|cause| ToClient::Refused { cause, taken: 1 }),
+        );
+        (asked, answers)
+    }
+
+    /// The first is an append.
     pub fn requests(&mut self) -> Vec<(Request, Bytes)> {
         let mut body = BytesMut::new();
         put_record(&mut body, b"ab");

@@ -18,7 +18,6 @@ use std::{fs, io, thread};
 
 use anyhow::{Context, Result};
 use clap::Parser;
-use ht_paxos::Config;
 use serde::{Deserialize, Serialize};
 
 use scene::Scene;
@@ -26,6 +25,8 @@ use sim::history::{Call, History, Reply};
 use writers::Writer;
 
 const WRITERS: u64 = 4;
+/// As many as a cluster has nodes at its largest.
+const COPY_READERS: usize = 5;
 
 #[derive(Parser)]
 enum Command {
@@ -60,7 +61,7 @@ fn main() -> Result<()> {
             config,
             history,
             seed,
-        } => run(&Scene::new(Config::load(config)?), &history, seed),
+        } => run(&Scene::new(config), &history, seed),
         Command::Check { history } => check(&history),
     }
 }
@@ -68,8 +69,9 @@ fn main() -> Result<()> {
 /// Writes the history even if a client fails, since it may show why.
 fn run(scene: &Scene, path: &Path, seed: u64) -> Result<()> {
     let tail = load(scene, seed).and_then(|()| {
+        scene.find_holders()?;
         let kept = Writer::new(scene, WRITERS, seed)?.wait_for_rest()?;
-        for node in scene.node_names() {
+        for node in &scene.holders() {
             readers::read_back(scene, node, kept.clone())
                 .with_context(|| format!("cannot read back the copy of node {node}"))?;
         }
@@ -83,17 +85,19 @@ fn run(scene: &Scene, path: &Path, seed: u64) -> Result<()> {
     tail.map(drop)
 }
 
-/// Runs the writers, a reader on each node and one that roams, until stdin ends or one fails.
+/// Runs the writers, a reader on each copy and one that roams, until stdin ends or one fails.
 fn load(scene: &Scene, seed: u64) -> Result<()> {
+    scene.find_holders()?;
     let input = thread::spawn(|| io::copy(&mut io::stdin(), &mut io::sink()));
     thread::scope(|scope| {
-        let mut clients = Vec::new();
+        let mut clients = vec![scope.spawn(|| scene.watch_holders())];
         for session in 0..WRITERS {
             clients.push(scope.spawn(move || Writer::new(scene, session, seed)?.run()));
         }
-        for node in scene.node_names().map(Some).chain([None]) {
-            clients.push(scope.spawn(move || readers::follow(scene, node)));
+        for rank in 0..COPY_READERS {
+            clients.push(scope.spawn(move || readers::follow_copy(scene, rank)));
         }
+        clients.push(scope.spawn(|| readers::roam(scene)));
         while !input.is_finished() && !clients.iter().any(|client| client.is_finished()) {
             scene.wait_for_beat();
         }

@@ -20,7 +20,7 @@ struct Witness<'a> {
 }
 
 impl<'a> Witness<'a> {
-    fn new(scene: &'a Scene, log: &Log, node: Option<&str>, from: u64) -> Result<Self> {
+    fn new(scene: &'a Scene, log: &Log, node: Option<&str>, from: u64) -> Result<Self, Error> {
         let mut reader = log.read_from(Position(from));
         if let Some(node) = node {
             reader = reader.only_from(node)?;
@@ -51,20 +51,50 @@ impl<'a> Witness<'a> {
     }
 }
 
-/// Follows one node's copy, or the log wherever it is served, until the load ends.
-pub fn follow(scene: &Scene, node: Option<&str>) -> Result<()> {
+/// Follows the log wherever it is served, until the load ends.
+pub fn roam(scene: &Scene) -> Result<()> {
+    Ok(follow(
+        scene,
+        &scene.connect(Options::new())?,
+        None,
+        || true,
+    )?)
+}
+
+/// Follows the copy of the holder that has this rank by name, until the load ends. When another node
+/// takes the rank, its copy is read from the start.
+pub fn follow_copy(scene: &Scene, rank: usize) -> Result<()> {
     let log = scene.connect(Options::new())?;
-    let mut witness = Witness::new(scene, &log, node, 0)?;
+    let holder = || scene.holders().get(rank).cloned();
     while scene.wait_for_beat() {
+        let Some(node) = holder() else { continue };
+        let has_rank = || holder().as_ref() == Some(&node);
+        match follow(scene, &log, Some(&node), has_rank) {
+            // This client and the list of holders hear of a change at different times.
+            Ok(()) | Err(Error::NotHeld { .. } | Error::Config(_) | Error::Timeout { .. }) => {}
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
+
+fn follow(
+    scene: &Scene,
+    log: &Log,
+    node: Option<&str>,
+    goes_on: impl Fn() -> bool,
+) -> Result<(), Error> {
+    let mut witness = Witness::new(scene, log, node, 0)?;
+    while scene.wait_for_beat() && goes_on() {
         match witness.drain() {
             Ok(next) => _ = scene.read_up_to.fetch_max(next, Relaxed),
             // Every node that has the next record may be out of reach for now.
             Err(Error::Timeout { .. } | Error::Damaged { .. }) => {}
             Err(Error::Trimmed { first }) => {
                 scene.history().reads[witness.index].trimmed = Some((first.0, scene.now()));
-                witness = Witness::new(scene, &log, node, first.0)?;
+                witness = Witness::new(scene, log, node, first.0)?;
             }
-            Err(error) => return Err(error.into()),
+            Err(error) => return Err(error),
         }
     }
     Ok(())

@@ -1,10 +1,13 @@
 //! What the clients share: the cluster, a clock and the history.
 
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, MutexGuard};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use anyhow::Result;
+use ht_paxos::admin::LogInfo;
 use ht_paxos::{Client, Config, Log, Options};
 
 use crate::sim::history::{History, Moment};
@@ -12,8 +15,14 @@ use crate::sim::history::{History, Moment};
 /// All clients act on the beat, so that even a light load has concurrent requests.
 const BEAT_MICROS: u64 = 100_000;
 
+/// The log that the clients use. Other logs come and go beside it.
+const LOG: &str = "default";
+
 pub struct Scene {
-    config: Config,
+    /// The cluster file, which changes with the members.
+    config: PathBuf,
+    /// The nodes that have a copy of the log or are getting one, as last heard.
+    holders: Mutex<Vec<String>>,
     began: Instant,
     ended: AtomicBool,
     history: Mutex<History>,
@@ -22,7 +31,7 @@ pub struct Scene {
 }
 
 impl Scene {
-    pub fn new(config: Config) -> Self {
+    pub fn new(config: PathBuf) -> Self {
         let history = History {
             // A run has far too few sessions for an eviction to excuse anything.
             session_limit: usize::MAX,
@@ -30,6 +39,7 @@ impl Scene {
         };
         Self {
             config,
+            holders: Mutex::default(),
             began: Instant::now(),
             ended: AtomicBool::new(false),
             history: Mutex::new(history),
@@ -37,13 +47,40 @@ impl Scene {
         }
     }
 
-    pub fn node_names(&self) -> impl Iterator<Item = &str> {
-        self.config.nodes().iter().map(|node| node.name.as_str())
+    pub fn holders(&self) -> Vec<String> {
+        self.holders.lock().expect("a client panicked").clone()
     }
 
-    /// The cluster's first log, through a client of its own.
+    /// Asks the cluster where the log is.
+    pub fn find_holders(&self) -> Result<()> {
+        self.set_holders(self.client(Options::new())?.admin().cluster()?.log(LOG)?);
+        Ok(())
+    }
+
+    /// Keeps the holders up to date, until the load ends.
+    pub fn watch_holders(&self) -> Result<()> {
+        let mut admin = self.client(Options::new())?.admin();
+        while self.wait_for_beat() {
+            self.set_holders(admin.cluster_or_last_known().log(LOG)?);
+        }
+        Ok(())
+    }
+
+    fn set_holders(&self, log: &LogInfo) {
+        let all = (log.replicas.iter().chain(&log.learners)).chain(log.moving_to.iter().flatten());
+        let mut names = Vec::from_iter(all.cloned());
+        names.sort();
+        names.dedup();
+        *self.holders.lock().expect("a client panicked") = names;
+    }
+
+    /// The log, through a client of its own.
     pub fn connect(&self, options: Options) -> ht_paxos::Result<Log> {
-        Client::connect_with(&self.config, options)?.log(&self.config.logs()[0].name)
+        self.client(options)?.log(LOG)
+    }
+
+    fn client(&self, options: Options) -> ht_paxos::Result<Client> {
+        Client::connect_with(&Config::load(&self.config)?, options)
     }
 
     pub fn history(&self) -> MutexGuard<'_, History> {

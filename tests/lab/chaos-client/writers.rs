@@ -45,9 +45,9 @@ pub struct Writer<'a> {
 impl<'a> Writer<'a> {
     /// Session 0 is impatient, so that some outcomes stay unknown.
     pub fn new(scene: &'a Scene, session: u64, seed: u64) -> Result<Self> {
-        let nodes: Vec<_> = scene.node_names().collect();
+        let nodes = scene.holders();
         let options = Options::new()
-            .prefer(nodes[session as usize % nodes.len()])
+            .prefer(&nodes[session as usize % nodes.len()])
             .timeout(Duration::from_secs(if session == 0 { 1 } else { 30 }));
         Ok(Self {
             scene,

@@ -27,5 +27,7 @@ htp_health_timeout_seconds: 300
 
 # For one run, with -e
 htp_recover: ""
+htp_remove: ""
+htp_connect: ""
 htp_delete_data: false
 htp_upgrade_format: false

@@ -9,6 +9,10 @@
     fail_msg: The cluster file lists every node, so deploy needs them all. Run it without --limit.
     quiet: true
 
+- name: Survey each node
+  ansible.builtin.import_tasks: survey.yml
+  when: htp_is_node
+
 - name: Make the directories
   ansible.builtin.file:
     path: "{{ item }}"
@@ -19,6 +23,10 @@
 - name: Install the programs
   ansible.builtin.import_tasks: programs.yml
   notify: Ask for a restart
+
+- name: Check the change
+  ansible.builtin.import_tasks: plan.yml
+  when: inventory_hostname == htp_operator_host
 
 - name: Install the cluster file
   ansible.builtin.template:

@@ -26,6 +26,4 @@
 
 - name: Start the node
   ansible.builtin.import_tasks: start.yml
-
-- name: Wait for the cluster
-  ansible.builtin.import_tasks: health.yml
+  when: not (ansible_check_mode and htp_is_blank)

@@ -9,19 +9,20 @@ use std::io::{self, Read, Write};
 use std::path::Path;
 
 use anyhow::{Context, Result, anyhow, bail};
-use ht_paxos::{Config, Error, Log, MAX_RECORD_BYTES, Position};
+use ht_paxos::config::Role;
+use ht_paxos::{Error, Log, MAX_RECORD_BYTES, Position};
 
+use crate::access::Access;
 use crate::args::{Ack, AppendArgs};
 use crate::exit::Usage;
-use crate::locate::open_log;
 use crate::signals::StopRequest;
 use crate::terminal::output;
 use input::Chunks;
 use stream::Mode;
 
-pub fn run(config: &Config, args: &AppendArgs) -> Result<()> {
-    check_usage(config, args)?;
-    let open = || open_log(config, &args.client, args.node.as_deref());
+pub fn run(access: &Access, args: &AppendArgs) -> Result<()> {
+    check_usage(access, args)?;
+    let open = || access.open_log(&args.client, args.node.as_deref());
     match (&args.file, args.expect_tail) {
         (None, None) => {
             let stop = StopRequest::listen()?;
@@ -33,13 +34,14 @@ pub fn run(config: &Config, args: &AppendArgs) -> Result<()> {
     }
 }
 
-fn check_usage(config: &Config, args: &AppendArgs) -> Result<()> {
+fn check_usage(access: &Access, args: &AppendArgs) -> Result<()> {
     if args.expect_tail.is_some() && args.ack == Ack::Durable {
         let cause = "--expect-tail is judged when the append is ordered; leave out --ack durable";
         bail!(Usage(cause.into()));
     }
     if let Some(name) = &args.node
-        && !config.node(name)?.is_disseminator()
+        && !access.lists_disseminator(name)
+        && !(access.cluster(args.client.timeout)?.member(name)?.roles).contains(&Role::Disseminator)
     {
         bail!(Usage(format!(
             "node {name} takes no appends; give --node a disseminator"

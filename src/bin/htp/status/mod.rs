@@ -2,13 +2,16 @@
 
 mod table;
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
-use ht_paxos::config::{NodeConfig, Role};
-use ht_paxos::{Config, Status};
+use ht_paxos::Status;
+use ht_paxos::admin::{ClusterInfo, LogInfo, MemberInfo};
+use ht_paxos::config::Role;
 use serde::Serialize;
 
+use crate::access::Access;
 use crate::args::StatusArgs;
 use crate::peers;
 use crate::probe::{Prober, Tries};
@@ -19,7 +22,12 @@ use crate::terminal::{note, output};
 struct Report<'a> {
     cluster: &'a str,
     leader: Option<&'a str>,
+    /// The number of the membership. Without one, the nodes and logs are those of the cluster file.
+    membership: Option<u32>,
+    /// Whether a node is awaited or a log is moving.
+    changing: bool,
     nodes: Vec<NodeReport<'a>>,
+    logs: Vec<&'a LogInfo>,
 }
 
 #[derive(Serialize)]
@@ -27,7 +35,9 @@ struct NodeReport<'a> {
     name: &'a str,
     up: bool,
     healthy: bool,
-    roles: &'static [Role],
+    /// Whether it has been added, and has not joined yet.
+    awaited: bool,
+    roles: &'a [Role],
     /// Records behind the node that is furthest ahead, over all logs that this one holds.
     lag: Option<u64>,
     /// The node's own account, as at `/status`.
@@ -36,11 +46,12 @@ struct NodeReport<'a> {
     error: Option<String>,
 }
 
-pub fn run(config: &Config, args: &StatusArgs) -> Result<()> {
+pub fn run(access: &Access, args: &StatusArgs) -> Result<()> {
+    let cluster = access.cluster(args.timeout)?;
     if let Some(log) = &args.log {
-        config.log(log)?;
+        cluster.log(log)?;
     }
-    let report = Report::gather(config, args);
+    let report = Report::gather(&cluster, args);
     if args.json {
         output(serde_json::to_string(&report)? + "\n")?;
     } else {
@@ -56,14 +67,12 @@ pub fn run(config: &Config, args: &StatusArgs) -> Result<()> {
 }
 
 impl<'a> NodeReport<'a> {
-    fn ask(config: &Config, node: &'a NodeConfig, timeout: Duration) -> Self {
-        let status = peers::fetch_status(config, node, timeout);
+    fn ask(cluster: &str, node: &'a MemberInfo, timeout: Duration) -> Self {
+        let status = peers::fetch_status(cluster, node, timeout);
         let answers_probe = || {
-            let prober = node
-                .control
-                .resolve()
-                .and_then(|control| Prober::new(None, control));
-            prober.is_ok_and(|prober| {
+            let control = node.control.as_ref().and_then(|it| it.resolve().ok());
+            let prober = control.and_then(|control| Prober::new(None, control).ok());
+            prober.is_some_and(|prober| {
                 prober.reaches(&node.name, prober.min_packet_bytes(), Tries::Many)
             })
         };
@@ -71,7 +80,8 @@ impl<'a> NodeReport<'a> {
             name: &node.name,
             up: status.is_ok() || (node.admin.is_none() && answers_probe()),
             healthy: status.as_ref().is_ok_and(|status| status.healthy),
-            roles: node.roles(),
+            awaited: node.is_awaited,
+            roles: &node.roles,
             lag: None,
             error: status.as_ref().err().map(|error| format!("{error:#}")),
             status: status.ok(),
@@ -80,14 +90,19 @@ impl<'a> NodeReport<'a> {
 }
 
 impl<'a> Report<'a> {
-    fn gather(config: &'a Config, args: &StatusArgs) -> Self {
-        let nodes = peers::ask_each(config.nodes(), |node| {
-            NodeReport::ask(config, node, args.timeout)
+    fn gather(cluster: &'a ClusterInfo, args: &StatusArgs) -> Self {
+        let nodes = peers::ask_each(&cluster.members, |node| {
+            NodeReport::ask(&cluster.name, node, args.timeout)
         });
+        let is_shown = |log: &&LogInfo| args.log.as_ref().is_none_or(|only| log.name == *only);
         let mut report = Report {
-            cluster: config.cluster(),
+            cluster: &cluster.name,
             leader: None,
+            membership: cluster.number,
+            changing: nodes.iter().any(|node| node.awaited)
+                || cluster.logs.iter().any(|log| log.moving_to.is_some()),
             nodes,
+            logs: cluster.logs.iter().filter(is_shown).collect(),
         };
         if let Some(only) = &args.log {
             for status in report
@@ -170,6 +185,47 @@ impl<'a> Report<'a> {
                 remarks.push(format!("{up} of {all} {role}s up: appends need a majority"));
             }
         }
+        let awaited = self.nodes.iter().filter(|node| node.awaited);
+        remarks.extend(awaited.map(|node| {
+            format!(
+                "{}: added, and has not joined yet; run `htp join` and `htp serve` for it, or take \
+                 it out of the cluster file and run `htp apply`",
+                node.name
+            )
+        }));
+        remarks.extend(self.remarks_on_logs());
         remarks
+    }
+
+    /// Logs that are in the same state share a line, since there may be thousands.
+    fn remarks_on_logs(&self) -> Vec<String> {
+        const NAMED: usize = 5;
+        let is_up = |name: &&String| self.nodes.iter().any(|it| it.up && it.name == *name);
+        let mut logs_by_state = BTreeMap::<String, Vec<&str>>::new();
+        for log in &self.logs {
+            let (up, all) = (
+                log.replicas.iter().filter(is_up).count(),
+                log.replicas.len(),
+            );
+            let replicas = log.replicas.join(", ");
+            let moving = (log.moving_to.as_ref())
+                .map(|to| format!("moving from {replicas} to {}", to.join(", ")));
+            let stuck = (up <= all / 2).then(|| {
+                format!("no majority, with {up} of {all} replicas up ({replicas}); appends wait")
+            });
+            for state in moving.into_iter().chain(stuck) {
+                logs_by_state.entry(state).or_default().push(&log.name);
+            }
+        }
+        let line = |(state, logs): (String, Vec<&str>)| match logs.len() {
+            1 => format!("log {}: {state}", logs[0]),
+            ..=NAMED => format!("logs {}: {state}", logs.join(", ")),
+            all => format!(
+                "logs {} and {} more: {state}",
+                logs[..NAMED].join(", "),
+                all - NAMED
+            ),
+        };
+        logs_by_state.into_iter().map(line).collect()
     }
 }

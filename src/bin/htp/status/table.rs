@@ -3,6 +3,7 @@
 use indicatif::HumanBytes;
 
 use super::{NodeReport, Report};
+use crate::terminal::columns;
 
 const HEADER: [&str; 8] = [
     "NODE",
@@ -16,24 +17,15 @@ const HEADER: [&str; 8] = [
 ];
 
 pub(super) fn render(report: &Report) -> String {
-    let mut rows = vec![HEADER.map(String::from)];
-    rows.extend(report.nodes.iter().map(|node| row(node, report.leader)));
-    let widths: [usize; HEADER.len()] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].len()).fold(0, usize::max));
-
+    let rows = report.nodes.iter().map(|node| row(node, report.leader));
     let leader = report
         .leader
         .map_or("no leader".into(), |name| format!("leader {name}"));
-    let mut text = format!("cluster {}, {leader}\n", report.cluster);
-    for row in rows {
-        let cells = row
-            .iter()
-            .zip(widths)
-            .map(|(cell, width)| format!("{cell:width$}"));
-        text += cells.collect::<Vec<_>>().join("  ").trim_end();
-        text.push('\n');
-    }
-    text
+    format!(
+        "cluster {}, {leader}\n{}",
+        report.cluster,
+        columns(HEADER, rows)
+    )
 }
 
 fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
@@ -48,10 +40,11 @@ fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
     } else {
         ""
     };
+    let roles = Vec::from_iter(node.roles.iter().map(ToString::to_string)).join(",");
     [
         node.name.into(),
         state(node).into(),
-        Vec::from_iter(node.roles.iter().map(ToString::to_string)).join(",") + leads,
+        cell(Some(roles).filter(|roles| !roles.is_empty())) + leads,
         cell(records),
         cell(node.lag),
         cell(disk.map(HumanBytes)),
@@ -62,6 +55,7 @@ fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
 
 fn state(node: &NodeReport) -> &'static str {
     match &node.status {
+        _ if node.awaited => "awaited",
         _ if !node.up => "down",
         Some(status) if status.recovering => "up, recovering",
         Some(status) if status.logs.iter().any(|log| log.disk_full) => "up, disk full",

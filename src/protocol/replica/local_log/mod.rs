@@ -23,7 +23,7 @@ use super::checkpoint::{self, Restored, Saved};
 use super::comparison::Divergence;
 use super::{Context, STEPS_PER_POLL};
 use crate::counters::{Counter, Counters};
-use crate::protocol::delivery::{Boundary, Delivery};
+use crate::protocol::delivery::{Boundary, Delivery, Terms};
 use crate::protocol::dissemination::{Assembled, Assembly, Holdings, Vote, Want};
 use crate::protocol::{Fatal, Limits, Time};
 use crate::storage::{Entry, Keep, Location, Opening, Read, Store};
@@ -282,6 +282,11 @@ impl LocalLog {
         self.holdings.poll(now, &self.store, rng, flushed, vote);
     }
 
+    /// See [`Holdings::vote_again`].
+    pub fn vote_again(&mut self) {
+        self.holdings.vote_again();
+    }
+
     /// Gives the next ordinal to a batch. Returns false if the index must be waited for.
     /// `is_on_its_way` tells whether the batch's first send may still arrive.
     pub fn extend_order(
@@ -345,10 +350,13 @@ impl LocalLog {
         report: impl FnMut(Outcome),
     ) {
         let (ordinal, base) = (self.applied(), self.latest_base());
-        let (cluster, counters) = (&cx.setup.cluster, &mut cx.counters);
+        let terms = Terms {
+            limits: &cx.limits,
+            founders: &cx.placement.spec.founders,
+        };
         let result = self
             .delivery
-            .apply(entry.batch, bytes, cluster, counters, report);
+            .apply(entry.batch, bytes, terms, &mut cx.counters, report);
         let applied = Some(result);
         self.store.set_entry(ordinal, &Entry { applied, ..entry });
         self.cache.remove(entry.batch);
@@ -668,6 +676,22 @@ impl LocalLog {
     /// See [`Store::drop_cached_entries`].
     pub fn drop_cached_entries(&mut self) {
         self.store.drop_cached_entries();
+    }
+
+    /// Whether every batch is applied and stored, and the disk has nothing to do.
+    pub fn is_idle(&self) -> bool {
+        self.lag_batches() == 0
+            && self.holdings.is_empty()
+            && self.assembly.len() == 0
+            && self.rescan.is_none()
+            && !self.gaps.wants_entries()
+            && !self.store.has_changed()
+            && self.store.is_idle()
+    }
+
+    /// See [`Store::shed_memory`].
+    pub fn shed_memory(&mut self) {
+        self.store.shed_memory();
     }
 
     /// See [`Store::retry_space`].

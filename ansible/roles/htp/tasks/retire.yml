@@ -1,0 +1,19 @@
+---
+# A host that cannot be reached is passed over. Its node stops by itself if it ever runs again.
+- name: Look for the unit
+  ansible.builtin.stat:
+    path: "{{ htp_unit }}"
+  register: htp_unit_file
+  ignore_unreachable: true
+
+- name: Stop the node for good, and keep its data
+  when: htp_unit_file.stat.exists | default(false)
+  block:
+    - name: Stop the node
+      ansible.builtin.import_tasks: stop.yml
+
+    - name: Disable the service
+      ansible.builtin.systemd_service:
+        name: htp
+        enabled: false
+      when: htp_service_manager == 'systemd'
