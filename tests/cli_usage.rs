@@ -35,6 +35,8 @@ fn wrong_usage_exits_with_2_and_names_the_cause() {
             "leave out --ack durable",
         ),
         ("read --log nope", "its logs are default"),
+        ("read --log nope", "cannot be reached"),
+        ("tail --log nope", "cannot be reached"),
         ("status --log nope", "its logs are default"),
         ("read --stale", "--node"),
         ("tail --timeout soon", "such as 500ms"),

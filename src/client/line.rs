@@ -55,6 +55,11 @@ impl Misses {
         (self.unanimous(|refusal| *refusal == Refusal::Unavailable)).is_some()
     }
 
+    /// Whether a node runs that cannot tell the membership yet.
+    pub fn has_starting_node(&self) -> bool {
+        (self.0.iter()).any(|(_, miss)| matches!(miss, Miss::Refused(Refusal::Unavailable)))
+    }
+
     /// What the first few nodes did, in words.
     pub fn describe(&self) -> String {
         let seen = self

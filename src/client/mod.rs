@@ -230,9 +230,21 @@ impl Client {
     fn look_up<T>(&self, find: impl Fn(&View) -> Result<T>) -> Result<T> {
         let directory = self.directory();
         find(&directory.view()).or_else(|_| {
-            // If no node answers, the error is about what the client knows.
-            let _ = Line::new(directory.clone()).survey(self.brief_deadline());
-            find(&directory.view())
+            // A wrong name in the cluster file is an error at once while no node runs.
+            let is_told = directory.view().is_told();
+            let mut line = Line::new(directory.clone());
+            let surveyed = line.survey(self.brief_deadline()).or_else(|misses| {
+                match is_told || misses.has_starting_node() {
+                    true => line.insist(self.brief_deadline(), Line::survey),
+                    false => Err(misses),
+                }
+            });
+            match (find(&directory.view()), surveyed) {
+                (Err(Error::Config(error)), Err(misses)) if misses.old_node().is_none() => {
+                    Err(error.unconfirmed(&misses.describe()).into())
+                }
+                (found, _) => found,
+            }
         })
     }
 

@@ -45,6 +45,14 @@ impl ConfigError {
         Self::new(format!("the {owner} has no {kind} named {name:?}; {rest}"))
     }
 
+    /// Adds that the cluster could not be asked for a name, which it may have been given since.
+    pub(crate) fn unconfirmed(mut self, why_unanswered: &str) -> Self {
+        self.cause += &format!(
+            ". The cluster may have added it since, but cannot be reached: {why_unanswered}"
+        );
+        self
+    }
+
     /// An error about what stands at byte `offset` of `text`.
     pub(super) fn at(text: &str, offset: usize, cause: impl Into<String>) -> Self {
         ConfigError {

@@ -56,6 +56,11 @@ class Rack:
     def _add_host(self, name: str, lans: Sequence[int]) -> None:
         self.hosts[name] = self.lab.add_host(name, lans)
         self.ssh.serve(self.hosts[name])
+        # Hosts see each other's processes, and `userdel` refuses a user id that has any. So the
+        # racks of tests that run at the same time give their service different ids.
+        worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+        with self.path(name, "/etc/login.defs").open("a") as settings:
+            settings.write(f"SYS_UID_MAX {900 - 10 * worker}\n")
 
     def _inventory(self) -> dict[str, object]:
         logins = {

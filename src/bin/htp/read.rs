@@ -26,8 +26,13 @@ const OUTPUT_BYTES: usize = 64 << 10;
 const READER_FIRST: Duration = Duration::from_secs(1);
 
 pub fn run(access: &Access, args: &ReadArgs) -> Result<()> {
-    let cluster = access.cluster(args.client.timeout)?;
+    let mut cluster = access.cluster(args.client.timeout)?;
     let name = &access.log_name(&args.client, || cluster.clone())?;
+    if cluster.number.is_none() && cluster.log(name).is_err() {
+        // No node has answered. The client waits for one that is starting, or else says why not.
+        access.client(args.client.timeout, None)?.log(name)?;
+        cluster = access.cluster(args.client.timeout)?;
+    }
     let info = cluster.log(name)?;
     if let Some(node) = &args.node
         && !info.is_held_by(&cluster.member(node)?.name)

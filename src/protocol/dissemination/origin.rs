@@ -215,6 +215,10 @@ impl Origin {
             .observe(now, (self.stable < last).then_some(self.stable));
         self.unapplied
             .observe(now, (self.applied < last).then_some(self.applied));
+    }
+
+    /// Has the disseminators probed that have not been heard lately.
+    pub fn check_quiet_voters(&mut self, now: Time) {
         self.pacing.check_quiet_voters(now);
     }
 

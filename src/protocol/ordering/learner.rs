@@ -14,7 +14,7 @@ use crate::protocol::queues::{Down, Up};
 use crate::protocol::time::{backoff, ms, within};
 use crate::wire::admin::Proposal;
 use crate::wire::client::UpgradeState;
-use crate::wire::message::{Ack, Control, Heartbeat, LogInstances, Mark};
+use crate::wire::message::{Ack, Ballot, Control, Heartbeat, LogInstances, Mark};
 use crate::wire::{Format, Instance, LogId, NodeId};
 
 /// Decisions of neighbouring instances may pass each other by this much.
@@ -76,8 +76,12 @@ impl Learner {
     }
 
     pub fn leader(&self, now: Time, patience: Duration) -> Option<NodeId> {
+        Some(self.leading_ballot(now, patience)?.node)
+    }
+
+    pub fn leading_ballot(&self, now: Time, patience: Duration) -> Option<Ballot> {
         let (heartbeat, _) = self.heartbeat.filter(|(_, at)| now - *at < patience)?;
-        Some(heartbeat.ballot.node)
+        Some(heartbeat.ballot)
     }
 
     pub fn has_lost_multicast(&self, now: Time, post: &Post) -> bool {

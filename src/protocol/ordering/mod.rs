@@ -9,6 +9,7 @@ mod acceptor;
 mod acquaintance;
 mod assignments;
 mod changes;
+mod consultations;
 mod doubt;
 mod election;
 pub mod ending;
@@ -36,7 +37,6 @@ mod tally;
 mod unreported;
 mod upgrade;
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
@@ -52,11 +52,12 @@ use crate::storage::{Disk, Journal};
 use crate::wire::admin::{Outlook, Proposal};
 use crate::wire::datagram::Stage;
 use crate::wire::intro::Start;
-use crate::wire::message::{Ballot, Control, Slot};
+use crate::wire::message::{Ballot, Slot};
 use crate::wire::{ClusterId, DiskId, Format, Instance, LogId, NodeId, encoded_len};
 use acceptor::Acceptor;
 use assignments::Assignments;
 pub use assignments::Duty;
+use consultations::Consultations;
 use doubt::Doubt;
 use learner::Learner;
 use peers::Peers;
@@ -118,7 +119,7 @@ pub struct Ordering {
     notices_left: u32,
     /// When a leader was last heard, or else when this node started.
     led_at: Time,
-    outlooks: VecDeque<(u64, Outlook)>,
+    consultations: Consultations,
     /// Why the node must stop.
     fatal: Option<Fatal>,
     /// While an operator asks this node for one.
@@ -185,7 +186,7 @@ impl Ordering {
             is_name_taken: false,
             notices_left: changes::NOTICES_PER_TICK,
             led_at: now,
-            outlooks: VecDeque::new(),
+            consultations: Consultations::default(),
             fatal: None,
             post,
             upgrade: None,
@@ -221,6 +222,9 @@ impl Ordering {
         self.deliver_own(now);
         self.poll_sequencer(now, is_tick);
         self.fetch_snapshot(now);
+        let leader = self.learner.leading_ballot(now, 2 * LEADER_SILENCE);
+        let leader = leader.filter(|it| it.configuration == self.post.membership.number());
+        self.consultations.poll(now, leader, &mut self.post);
         self.learner.feeds.set_state(NodeState {
             format: self.peers.format(),
             is_leftover: self.peers.is_leftover(),
@@ -396,17 +400,14 @@ impl Ordering {
     /// [`Ordering::pop_outlook`] with this nonce, which must not be 0.
     pub fn consult(&mut self, now: Time, nonce: u64, proposal: Option<Box<Proposal>>) {
         let fits = |it: &Proposal| encoded_len(&it.change) <= self.post.change_bytes();
-        if let Some(leader) = self.learner.leader(now, 2 * LEADER_SILENCE)
-            && self.peers.format() == Format::Two
-            && proposal.as_deref().is_none_or(fits)
-        {
-            self.post.send(leader, Control::Consult { nonce, proposal });
+        if self.peers.format() == Format::Two && proposal.as_deref().is_none_or(fits) {
+            self.consultations.ask(now, nonce, proposal);
         }
     }
 
     /// The next answer of the leader.
     pub fn pop_outlook(&mut self) -> Option<(u64, Outlook)> {
-        self.outlooks.pop_front()
+        self.consultations.pop_answer()
     }
 
     /// Where the peers are reached on LAN 2.

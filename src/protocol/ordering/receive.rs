@@ -11,9 +11,6 @@ use crate::wire::NodeId;
 use crate::wire::datagram::{Datagram, Sender, Stage};
 use crate::wire::message::Control;
 
-/// How many of the leader's answers wait to be taken.
-const MAX_OUTLOOKS: usize = 1024;
-
 impl Ordering {
     /// Takes a datagram from LAN 2.
     pub fn handle_datagram(&mut self, now: Time, source: SocketAddr, bytes: &[u8]) -> Heard {
@@ -156,10 +153,7 @@ impl Ordering {
                     .take_if(|it| it.handle_confirmed(from, nonce, &self.post));
             }
             Control::Outlook { nonce, outlook } => {
-                if nonce > 0 && self.outlooks.len() < MAX_OUTLOOKS {
-                    self.outlooks.push_back((nonce, *outlook));
-                }
-                return;
+                return self.consultations.handle_answer(nonce, *outlook);
             }
             Control::MarkFormat => self.peers.ask_for_mark(),
             Control::Switch => self.is_switch_asked = true,

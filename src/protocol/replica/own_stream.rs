@@ -200,6 +200,10 @@ impl OwnStream {
     /// batches are still voted for, and its clients send their requests again.
     pub fn tick(&mut self, now: Time, log: &LocalLog, cx: &mut Context) -> VecDeque<Reply> {
         self.origin.tick(now);
+        // A probe wakes the peer's replica. Logs that may rest would keep each other from that.
+        if cx.spec().is_founding() {
+            self.origin.check_quiet_voters(now);
+        }
         if !self.is_short_of_space(now, log) {
             self.futile_trims = 0;
         } else if self.origin.blocks_trim(now) {

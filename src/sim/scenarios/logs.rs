@@ -106,6 +106,35 @@ fn an_idle_log_does_nothing_beside_a_busy_one_and_wakes_when_it_is_used() {
 }
 
 #[test]
+fn a_log_that_wakes_for_its_scrub_wakes_no_peer() {
+    let mut world = changeable(together());
+    let idle = create(&mut world, "idle", &[]);
+    let sleepy = world.writer(idle, Via::Any);
+    world.fill(sleepy, 1, 100);
+    world.pass(3 * SECOND);
+    let rests = world.count(A, Counter::Rests);
+    let wire = world.tap(|_, _, _| false);
+    let has_woken = |world: &World| world.count(A, Counter::Rests) > rests;
+    assert_eq!(world.run_until(300 * SECOND, has_woken), Ok(true));
+    let wire = wire.borrow();
+    assert!(wire.iter().all(|(_, _, log, _)| *log != Some(idle)));
+}
+
+#[test]
+fn a_question_straight_after_a_change_is_answered_by_the_next_leader() {
+    let mut world = changeable(together());
+    for via in [A, B, C] {
+        let number = world.cluster().number();
+        world.propose(via, Change::Retain(LOG, Some(1 << 30)));
+        world.until(|world| world.membership_at(via) > Some(number));
+        world.propose(via, Change::Retain(LOG, None));
+        world.pass(SECOND);
+        assert_eq!(world.take_outlook(via).unwrap().number, number + 1);
+        assert_eq!(world.cluster().number(), number + 2);
+    }
+}
+
+#[test]
 fn an_idle_log_restarts_behind_the_floor_without_its_peers() {
     let mut world = cramped();
     let idle = create(&mut world, "idle", &[A]);
