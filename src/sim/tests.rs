@@ -1,7 +1,7 @@
 //! Fixed seeds, and the scripting interface.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow;
+use std::ops::{ControlFlow, Range};
 use std::time::Duration;
 
 use super::history::Reply;
@@ -76,27 +76,31 @@ const RARE_PATHS: &[&str] = &[
 
 const SECOND: Duration = Duration::from_secs(1);
 
+/// Panics at the first seed that fails. Tells what the seeds have counted.
+fn pass(seeds: Range<u64>) -> BTreeMap<&'static str, u64> {
+    let mut totals = BTreeMap::new();
+    run_all(seeds, 2, |report| {
+        if let Some(violation) = report.violation {
+            let seed = report.seed;
+            panic!("{violation}\nreplay it: tools/sim --seed {seed} --trace");
+        }
+        for (name, count) in report.counts {
+            *totals.entry(name).or_default() += count;
+        }
+        ControlFlow::Continue(())
+    });
+    totals
+}
+
+#[test]
+#[ignore = "takes minutes; CI runs it"]
+fn the_rest_of_the_first_2000_seeds_pass() {
+    pass(300..2000);
+}
+
 #[test]
 fn fixed_seeds_pass_and_reach_the_rare_paths() {
-    let mut totals = BTreeMap::<_, u64>::new();
-    run_all(
-        0..300,
-        2,
-        |Report {
-             seed,
-             violation,
-             counts,
-             ..
-         }| {
-            if let Some(violation) = violation {
-                panic!("{violation}\nreplay it: tools/sim --seed {seed} --trace");
-            }
-            counts
-                .iter()
-                .for_each(|(name, count)| *totals.entry(*name).or_default() += count);
-            ControlFlow::Continue(())
-        },
-    );
+    let totals = pass(0..300);
     let missed: Vec<_> = RARE_PATHS
         .iter()
         .filter(|name| totals[**name] == 0)
