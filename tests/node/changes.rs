@@ -143,6 +143,21 @@ fn a_deleted_log_gives_its_files_back_and_a_new_one_of_its_name_is_another() {
 }
 
 #[test]
+fn a_client_of_the_first_release_does_not_pass_from_a_deleted_log_to_its_namesake() {
+    let cluster = Cluster::tuned(1, "");
+    cluster.greeted();
+    admin(&cluster).delete_log("default").unwrap();
+    let options = LogOptions::default();
+    admin(&cluster).create_log("default", &options).unwrap();
+    let log = cluster.remote("default");
+    assert_eq!(log.append(b"new").wait().unwrap().0, 0);
+
+    let mut old = connect(&cluster.a().client);
+    old.write_all(&cluster.hello()).unwrap();
+    assert_eq!(next_message(&mut old).unwrap()[0], REFUSED);
+}
+
+#[test]
 fn a_founding_log_frees_its_ports_when_it_leaves_and_waits_for_them_when_it_returns() {
     let logs = "[[log]]\nname = \"p\"\n[[log]]\nname = \"q\"\n";
     let cluster = Cluster::plan(2, |text| text + logs).launch();

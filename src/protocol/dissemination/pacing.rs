@@ -228,6 +228,11 @@ impl Pacing {
         };
         if allowed < waiting {
             self.blocked = Some((now, self.sent + allowed < quorum + step));
+            // A rest stops the probes. If acks were lost before it, only a probe opens the window.
+            for receiver in self.receivers.iter_mut().filter(|it| it.seen < self.sent) {
+                let at = *receiver.probe_at.get_or_insert(now + PROBE_AFTER);
+                self.next_probe = self.next_probe.min(at);
+            }
         }
         allowed
     }

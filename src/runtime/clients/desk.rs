@@ -151,6 +151,12 @@ impl Desk {
                 Err(Refusal::OtherCluster(name.into()))
             }
             ToNode::Hello { log, .. } => match membership.log_named(&log) {
+                // A client of the first release cannot tell a new log from the deleted one of that name.
+                Some((_, it))
+                    if !it.is_founding() && membership.has_deleted(ports.founding_log()) =>
+                {
+                    Err(Refusal::Unavailable)
+                }
                 Some((log, _)) => replica(log, false),
                 None => Err((membership.log(ports.founding_log()))
                     .map_or(Refusal::Unavailable, |it| {

@@ -121,6 +121,25 @@ fn a_log_that_wakes_for_its_scrub_wakes_no_peer() {
 }
 
 #[test]
+fn a_log_that_rested_with_its_window_full_sends_again() {
+    let mut cluster = separate();
+    (cluster.limits.window_min, cluster.limits.window_max) = (8, 8);
+    let window_bytes = 7 * cluster.limits.datagram_bytes;
+    let mut world = changeable(cluster);
+    let log = create(&mut world, "shard", &[]);
+    let writer = world.writer(log, Via::Only(A));
+    world.tap(|_, to, message| {
+        let is_ack = |it: &Control| matches!(it, Control::Ack { .. } | Control::AckIn { .. });
+        to == A && matches!(message, Message::Control(it) if is_ack(it))
+    });
+    world.fill(writer, 1, window_bytes);
+    let rests = world.count(A, Counter::Rests);
+    world.until(|world| world.count(A, Counter::Rests) > rests);
+    world.release();
+    world.fill(writer, 1, window_bytes);
+}
+
+#[test]
 fn a_question_straight_after_a_change_is_answered_by_the_next_leader() {
     let mut world = changeable(together());
     for via in [A, B, C] {
