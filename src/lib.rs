@@ -54,7 +54,8 @@
 //! | Feature | Adds |
 //! |---|---|
 //! | none | the remote client, which needs no io_uring |
-//! | `node` (default) | `Node`, for Linux 6.0 and later |
+//! | `security` (default) | keys, credentials and TLS, for a cluster with `[security]` |
+//! | `node` (default) | `Node`, for Linux 6.0 and later; it needs `security` |
 //! | `cli` (default) | the programs `htp` and `htp-bench` |
 
 #[cfg(feature = "node")]
@@ -71,6 +72,8 @@ mod membership;
 mod protocol;
 #[cfg(feature = "node")]
 mod runtime;
+#[cfg(feature = "security")]
+pub mod security;
 #[cfg(all(feature = "node", any(test, feature = "sim")))]
 #[doc(hidden)]
 pub mod sim;

@@ -14,6 +14,7 @@ pub(super) type Text = Spanned<String>;
 pub(super) struct File {
     pub cluster: Option<Text>,
     pub multicast: Option<Multicast>,
+    pub security: Option<Security>,
     #[serde(default)]
     pub tuning: Tuning,
     #[serde(default)]
@@ -28,6 +29,14 @@ pub(super) struct Multicast {
     pub data: Text,
     pub votes: Text,
     pub decisions: Text,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a [security] table")]
+pub(super) struct Security {
+    pub key: Text,
+    pub other_key: Option<Text>,
+    pub plain: Option<Text>,
 }
 
 #[derive(Default, Deserialize)]

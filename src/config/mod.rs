@@ -10,6 +10,7 @@ mod file;
 mod local;
 mod membership;
 mod role;
+mod security;
 mod size;
 #[cfg(test)]
 mod tests;
@@ -23,6 +24,7 @@ pub use address::Address;
 pub use error::ConfigError;
 pub use local::local_cluster;
 pub use role::Role;
+pub use security::{Plain, Security};
 #[doc(hidden)]
 pub use size::parse_size;
 
@@ -56,6 +58,7 @@ pub struct Config {
     nodes: Vec<NodeConfig>,
     logs: Vec<LogConfig>,
     multicast: Option<Multicast>,
+    security: Option<Security>,
     tuning: Tuning,
 }
 
@@ -71,7 +74,7 @@ impl Config {
         load().map_err(|error| error.in_file(path))
     }
 
-    /// Checks the text of a cluster file. A relative `dir` is taken as relative to `base_dir`.
+    /// Checks the text of a cluster file. A relative path is taken as relative to `base_dir`.
     pub fn parse(text: &str, base_dir: &Path) -> Result<Config, ConfigError> {
         let text = text::normalize(text);
         check::check(&file::parse(&text)?, &text, base_dir)
@@ -105,6 +108,11 @@ impl Config {
     /// The multicast groups, or `None` for unicast fan-out.
     pub fn multicast(&self) -> Option<&Multicast> {
         self.multicast.as_ref()
+    }
+
+    /// The `[security]` table, or `None` for a cluster that anyone may use.
+    pub fn security(&self) -> Option<&Security> {
+        self.security.as_ref()
     }
 
     /// The `[tuning]` table, with defaults filled in.

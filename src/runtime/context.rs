@@ -18,6 +18,7 @@ use crate::config::Config;
 use crate::io::BufferGroup;
 use crate::membership::LogSpec;
 use crate::protocol::Setup;
+use crate::security::Keyring;
 use crate::wire::LogId;
 
 /// The receive buffers of a LAN: a few that take a whole GRO merge, or many of one datagram each.
@@ -57,6 +58,8 @@ pub struct LogAddresses {
 
 pub struct Context {
     pub config: Config,
+    /// The keys that `[security]` names, if the cluster file has that table.
+    pub keys: Option<Arc<Keyring>>,
     /// The node as it started. Its id may have changed since.
     pub setup: Setup,
     /// The node's directory.

@@ -22,6 +22,7 @@ use crate::client::local::{self, LocalPort};
 use crate::config::{Address, MAX_LOGS};
 use crate::io::{self, Signal};
 use crate::protocol::Dest;
+use crate::security::Keyring;
 use crate::wire::StartId;
 
 /// A node, ready for its threads.
@@ -48,6 +49,7 @@ pub fn wire(
     identity: &Identity,
     helpers: &Helpers,
 ) -> Result<Wiring, NodeError> {
+    let keys = plan.config.security().map(Keyring::load).transpose()?;
     let (control, addresses) = (resolve(&plan.node.control)?, log_addresses(plan)?);
     plan.ipv6 = control.is_ipv6() || addresses.is_some_and(|it| it.data.is_ipv6());
     let mut setup = plan.setup(identity);
@@ -65,6 +67,7 @@ pub fn wire(
     let interfaces = Interfaces::new(tuning.mtu);
     let context = Arc::new(Context {
         config: plan.config.clone(),
+        keys: keys.map(Arc::new),
         setup,
         dir: plan.node.dir.clone(),
         replica_cores: threads.iter().filter(|thread| thread.replicas).count(),

@@ -2,6 +2,7 @@
 
 mod node;
 mod ports;
+mod security;
 
 use std::collections::HashMap;
 use std::ops::RangeInclusive;
@@ -37,6 +38,9 @@ pub(super) fn check(file: &File, text: &str, base_dir: &Path) -> Result<Config> 
     Ok(Config {
         cluster,
         multicast: multicast.transpose()?,
+        security: (file.security.as_ref())
+            .map(|table| security::check(source, table, base_dir))
+            .transpose()?,
         tuning: tuning(source, &file.tuning)?,
         nodes: nodes(source, file, &logs, base_dir, &mut ports)?,
         logs,
