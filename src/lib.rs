@@ -94,7 +94,9 @@ pub use error::{Error, Result};
 #[doc(hidden)]
 pub use runtime::probe_io_uring;
 #[cfg(feature = "node")]
-pub use runtime::{Comparison, Finding, LogStatus, MulticastStatus, Node, NodeError, Status};
+pub use runtime::{
+    Comparison, Finding, LogStatus, MulticastStatus, Node, NodeError, SecurityStatus, Status,
+};
 #[cfg(feature = "node")]
 pub use storage::Verdict;
 pub use wire::Position;

@@ -1,6 +1,9 @@
 //! The `[security]` table. It names key files, which only those who need a key ever open.
 
+use std::fmt;
 use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
 
 /// The `[security]` table.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -19,7 +22,8 @@ pub struct Security {
 ///
 /// To turn security on without an outage, every node goes through these in turn. Only the last
 /// one keeps strangers out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Plain {
     /// It still sends in the clear, since some peers have no key yet, and accepts both kinds.
     Send,
@@ -28,4 +32,14 @@ pub enum Plain {
     /// It sends and accepts nothing in the clear.
     #[default]
     Refuse,
+}
+
+impl fmt::Display for Plain {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Send => "send",
+            Self::Accept => "accept",
+            Self::Refuse => "refuse",
+        })
+    }
 }

@@ -108,20 +108,24 @@ impl Packet {
     }
 
     /// The source and the datagrams, or `None` if they did not fit the buffer.
-    pub fn open(&self) -> Option<(SocketAddr, impl Iterator<Item = &[u8]>)> {
-        // SAFETY: the bytes lie within the buffer, which the kernel leaves alone until the drop.
-        let bytes = unsafe { std::slice::from_raw_parts(self.group.buffer(self.index), self.len) };
+    /// They are mutable, so that sealed ones can be opened where they lie.
+    pub fn open(&mut self) -> Option<(SocketAddr, impl Iterator<Item = &mut [u8]>)> {
+        let start = self.group.buffer(self.index);
+        // SAFETY: the bytes lie within the buffer, which the kernel leaves alone until the drop. No
+        // other packet has that buffer, and this one is borrowed exclusively.
+        let bytes = unsafe { std::slice::from_raw_parts_mut(start, self.len) };
         let parsed = RecvMsgOut::parse(bytes, &BufferGroup::layout()).ok()?;
         if parsed.is_payload_truncated() {
             return None;
         }
-        let payload = &bytes[PREFIX_BYTES..];
-        let segment = segment_bytes(parsed.control_data()).unwrap_or(payload.len());
-        let empty = payload.is_empty().then_some(payload);
-        Some((
+        let (source, segment) = (
             source(parsed.name_data())?,
-            payload.chunks(segment.max(1)).chain(empty),
-        ))
+            segment_bytes(parsed.control_data()),
+        );
+        let payload = &mut bytes[PREFIX_BYTES..];
+        let segment = segment.unwrap_or(payload.len());
+        let empty = payload.is_empty().then(<&mut [u8]>::default);
+        Some((source, payload.chunks_mut(segment.max(1)).chain(empty)))
     }
 }
 

@@ -11,8 +11,10 @@ use crate::wire::{DiskId, Format, LogId, NodeId, StartId, checksum};
 /// The bound of every queue and table. The simulator shrinks them until they overflow.
 #[derive(Clone, Debug)]
 pub struct Limits {
-    /// The largest UDP payload. At least 256.
+    /// The largest datagram, before it is sealed. At least 256.
     pub datagram_bytes: usize,
+    /// What sealing adds to each datagram, or 0 on a node without a key.
+    pub seal_bytes: usize,
     /// A batch takes no further request once it is this large.
     pub batch_bytes: usize,
     /// Undecided bytes, shared out among a log's origins.
@@ -68,6 +70,7 @@ impl Default for Limits {
     fn default() -> Self {
         Self {
             datagram_bytes: 1472,
+            seal_bytes: 0,
             batch_bytes: 256 << 10,
             backlog_bytes: 24 << 20,
             backlog_batches: 256,

@@ -54,9 +54,21 @@ pub struct Transmit {
 }
 
 impl Transmit {
+    /// The datagrams that `bytes` gives when it is cut every `segment_len` bytes.
+    pub fn from_segments(to: Dest, bytes: Bytes, segment_len: usize) -> Self {
+        Self {
+            to,
+            heads: bytes,
+            head_len: segment_len,
+            body: Bytes::new(),
+            chunk_len: 0,
+            trailer: Bytes::new(),
+        }
+    }
+
     /// How many datagrams there are.
     pub fn count(&self) -> usize {
-        self.heads.len() / self.head_len
+        self.heads.len().div_ceil(self.head_len)
     }
 
     /// The size of each datagram but the last, which is no larger.
@@ -90,6 +102,7 @@ impl Transmit {
 pub(super) struct Outbox {
     sender: Sender,
     datagram_bytes: usize,
+    seal_bytes: usize,
     arena: Arena,
     /// The messages gathered for each destination. Emptied buffers go to `spare`.
     open: Vec<(Dest, BytesMut)>,
@@ -103,12 +116,18 @@ impl Outbox {
         Self {
             sender,
             datagram_bytes,
+            seal_bytes: 0,
             arena: new_arena(),
             open: Vec::new(),
             spare: Vec::new(),
             ready: VecDeque::new(),
             messages: 0,
         }
+    }
+
+    /// Keeps each send small enough that sealing can add this much to each of its datagrams.
+    pub fn with_seal_bytes(self, seal_bytes: usize) -> Self {
+        Self { seal_bytes, ..self }
     }
 
     /// Changes what the headers say of this node, from the next datagram on.
@@ -144,7 +163,7 @@ impl Outbox {
 
     /// How many datagrams one send takes.
     pub fn burst(&self) -> usize {
-        MAX_DATAGRAMS.min(MAX_BYTES / self.datagram_bytes).max(1)
+        (MAX_BYTES / (self.datagram_bytes + self.seal_bytes)).clamp(1, MAX_DATAGRAMS)
     }
 
     pub fn send(&mut self, to: Dest, message: &impl Serialize) {
@@ -248,15 +267,7 @@ impl Outbox {
         let mut heads = self.arena.take(head_len);
         heads.extend_from_slice(&self.sender_to(to).header(messages));
         heads.extend_from_slice(messages);
-        let (heads, body, trailer) = (heads.freeze(), Bytes::new(), Bytes::new());
-        self.ready.push_back(Transmit {
-            to,
-            heads,
-            head_len,
-            body,
-            chunk_len: 0,
-            trailer,
-        });
+        (self.ready).push_back(Transmit::from_segments(to, heads.freeze(), head_len));
     }
 }
 

@@ -19,6 +19,7 @@ use crate::io::BufferGroup;
 use crate::membership::LogSpec;
 use crate::protocol::Setup;
 use crate::security::Keyring;
+use crate::security::seal::{Endpoint, GENERATION_BITS, Sealer};
 use crate::wire::LogId;
 
 /// The receive buffers of a LAN: a few that take a whole GRO merge, or many of one datagram each.
@@ -81,12 +82,32 @@ impl Context {
         Ok(sockets)
     }
 
+    /// What seals and opens the datagrams of those sockets, if the node has a key.
+    pub fn sealer(
+        &self,
+        address: SocketAddr,
+        groups: &[Group],
+    ) -> Result<Option<Sealer>, NodeError> {
+        let sealer = self.keys.clone().map(|keys| {
+            Sealer::new(Endpoint {
+                keys,
+                cluster: self.config.cluster().into(),
+                address,
+                groups: groups.iter().map(|group| group.address.into()).collect(),
+                generation_bits: GENERATION_BITS,
+            })
+        });
+        (sealer.transpose()).map_err(NodeError::cannot("get random numbers"))
+    }
+
     /// Gives a ring the receive buffers for one LAN.
     pub fn buffers(&self, ring: &mut Ring) -> Result<Rc<BufferGroup>, NodeError> {
         let tuning = self.config.tuning();
+        // A cut that was made before the cluster had a key may be too long to fit the MTU once sealed.
+        let largest = usize::from(tuning.mtu) + self.setup.cluster.limits.seal_bytes;
         let (count, bytes) = match tuning.offload {
             true => MERGED_BUFFERS,
-            false => (PLAIN_BUFFERS, tuning.mtu.into()),
+            false => (PLAIN_BUFFERS, largest),
         };
         ring.provide(count, bytes).map_err(NodeError::no_ring)
     }

@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! identity      written last, so a directory is prepared wholly or not at all
+//! secure        an empty file, once the node has refused traffic in the clear
 //! journal/      the ordering core's files
 //! logs/NAME/    the files of a founding log's replica
 //! logs/NAME@ID/ those of a log that was created later; a later log of the same name has another id
@@ -19,12 +20,15 @@ use super::NodeError;
 use super::disk::files;
 use super::identity::{Identity, Unreadable};
 use super::plan::Plan;
+use crate::config::Plain;
 use crate::membership::{LogSpec, Membership, is_name};
 use crate::storage;
 use crate::wire::{DiskId, Format, LogId};
 
 const IDENTITY: &str = "identity";
 const IDENTITY_DRAFT: &str = "identity.new";
+/// See [`keep_secure`].
+const SECURE: &str = "secure";
 const JOURNAL: &str = "journal";
 const LOGS: &str = "logs";
 /// See [`label`].
@@ -132,6 +136,35 @@ pub fn make_ready(dir: &Path, holds_logs: bool) -> Result<(), NodeError> {
         files::flush_dir(&place).map_err(NodeError::on_path("flush", &place))?;
     }
     Ok(())
+}
+
+/// Marks the directory of a node that refuses traffic in the clear, and from then on fails a start that
+/// would not. An out-of-date cluster file must not open a cluster up. `None` is for no `[security]`.
+pub fn keep_secure(dir: &Path, plain: Option<Plain>) -> Result<(), NodeError> {
+    let mark = dir.join(SECURE);
+    let is_marked = mark
+        .try_exists()
+        .map_err(NodeError::on_path("read", &mark))?;
+    let lapse = match plain {
+        Some(Plain::Refuse) => None,
+        Some(plain) => Some(format!("has plain = \"{plain}\"")),
+        None => Some("has no [security]".into()),
+    };
+    match lapse {
+        Some(lapse) if is_marked => Err(NodeError::config(format!(
+            "this node has kept strangers out before, but its cluster file now {lapse}; use the \
+             cluster's present file, or delete {} to let them in on purpose",
+            mark.display()
+        ))),
+        None if !is_marked => {
+            // A node must start on a full disk too. The next start tries again.
+            if let Err(error) = File::create(&mark).and_then(|_| files::flush_dir(dir)) {
+                tracing::warn!("cannot create {}: {error}", mark.display());
+            }
+            Ok(())
+        }
+        _ => Ok(()),
+    }
 }
 
 pub fn is_prepared(dir: &Path) -> bool {

@@ -30,7 +30,7 @@ mod token;
 mod transport;
 mod view;
 
-pub use admin::{LogStatus, MulticastStatus, Status};
+pub use admin::{LogStatus, MulticastStatus, SecurityStatus, Status};
 pub use compare::Comparison;
 pub use error::NodeError;
 pub use node::{Finding, Node, probe_io_uring};

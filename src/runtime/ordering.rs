@@ -19,10 +19,12 @@ use super::view::ClusterView;
 use super::{NodeError, directory};
 use crate::io;
 use crate::protocol::{AddressBook, Dest, Ordering, Time};
+use crate::security::seal::Sealer;
 
 /// What an [`OrderingUnit`] is made from, on its own thread.
 pub struct OrderingParts {
     pub sockets: Sockets,
+    pub sealer: Option<Sealer>,
     pub groups: Vec<Group>,
     pub mailbox: Mailbox<ToOrdering>,
     pub mail: Receiver<ToOrdering>,
@@ -81,7 +83,7 @@ impl OrderingUnit {
                 ordering,
                 strangers: StrangerCounts::default(),
             },
-            lan: Lan::new(&context, transport, parts.groups),
+            lan: Lan::new(&context, transport, parts.sealer, parts.groups),
             votes,
             disk,
             marker: Marker::new(dir, helpers.clone(), waker.clone()),

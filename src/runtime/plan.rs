@@ -6,6 +6,7 @@ use super::NodeError;
 use super::identity::Identity;
 use crate::config::{Config, NodeConfig};
 use crate::protocol::{Cluster, Limits, Setup};
+use crate::security::seal::SEAL_BYTES;
 use crate::wire::{NodeId, StartId};
 
 const IPV4_UDP_HEADER_BYTES: usize = 28;
@@ -48,8 +49,11 @@ impl<'a> Plan<'a> {
     /// The directory's owner, which may be another node. The id of the start is still to be drawn.
     pub fn setup(&self, identity: &Identity) -> Setup {
         let tuning = self.config.tuning();
+        // Every stage of `plain` leaves the room, so that all nodes with a key have the same limits.
+        let seal_bytes = self.config.security().map_or(0, |_| SEAL_BYTES);
         let mut limits = Limits {
-            datagram_bytes: usize::from(tuning.mtu) - self.header_bytes(),
+            datagram_bytes: usize::from(tuning.mtu) - self.header_bytes() - seal_bytes,
+            seal_bytes,
             scrub_rate: tuning.scrub_rate,
             ..Limits::default()
         };

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use super::admin::Boards;
+use super::admin::{Boards, SecurityStatus};
 use super::clients::Seats;
 use super::context::{Context, LogAddresses, PortIndex};
 use super::core::Parts;
@@ -55,6 +55,7 @@ pub fn wire(
     let mut setup = plan.setup(identity);
     setup.start = StartId(io::random().map_err(NodeError::cannot("get random numbers"))?);
     directory::make_ready(&plan.node.dir, addresses.is_some())?;
+    directory::keep_secure(&plan.node.dir, keys.as_ref().map(|keys| keys.plain))?;
 
     let (tuning, first) = (plan.config.tuning(), &setup.cluster.first);
     // A node that joins does not know the founding logs yet, but its file most likely lists them.
@@ -65,6 +66,7 @@ pub fn wire(
     let threads = plan.threads(founding_logs);
     let reserve = Reserve::new(addresses.map_or(0, |_| founding_logs));
     let interfaces = Interfaces::new(tuning.mtu);
+    let security = keys.as_ref().map(SecurityStatus::of);
     let context = Arc::new(Context {
         config: plan.config.clone(),
         keys: keys.map(Arc::new),
@@ -75,7 +77,7 @@ pub fn wire(
         resolver: Resolver::new(helpers.clone()),
         interfaces: interfaces.additions(),
         seats: Arc::new(Seats::new(tuning.max_connections, reserve)),
-        boards: Arc::new(Boards::new(interfaces.troubles())),
+        boards: Arc::new(Boards::new(interfaces.troubles(), security)),
     });
     let mut cores = Vec::new();
     for thread in &threads {
@@ -94,6 +96,7 @@ pub fn wire(
     let groups = control_groups(plan);
     let mut ordering = OrderingParts {
         sockets: context.bind(control, &groups)?,
+        sealer: context.sealer(control, &groups)?,
         groups,
         mailbox,
         mail,

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::NodeError;
 use super::disk::Retry;
-use super::lan::Verdict;
+use super::lan::{Mismatch, Verdict};
 use super::transport::{SendCause, SendError, TransportStats};
 use crate::counters::{Counter, Counters};
 use crate::protocol::Time;
+use crate::security::seal::SealCounts;
 
 /// The counters that tell of a sender who should not be there, and what each says of it.
 pub const STRANGERS: [(Counter, &str); 4] = [
@@ -88,6 +89,9 @@ pub struct LanStats {
     /// The same for a multicast group.
     pub refused_to_group: Option<(SendError, Time)>,
     pub transport: TransportStats,
+    pub seal: SealCounts,
+    /// Who has lately sent datagrams that do not fit this node's `[security]`.
+    pub mismatches: Vec<Mismatch>,
     pub paths: Option<Arc<Verdict>>,
     /// The last sender of each kind in [`STRANGERS`], and when.
     pub strangers: [Option<(SocketAddr, Time)>; STRANGERS.len()],

@@ -38,8 +38,7 @@ impl ClusterKey {
     /// A new key, from the system's random numbers.
     pub fn generate() -> io::Result<Self> {
         let mut key = Self::from_bytes([0; KEY_BYTES]);
-        let failed = |_| io::Error::other("the system gives no random numbers");
-        SystemRandom::new().fill(&mut *key.0).map_err(failed)?;
+        fill_random(&mut *key.0)?;
         Ok(key)
     }
 
@@ -100,6 +99,12 @@ impl ClusterKey {
             .expect("HKDF gives up to 8,160 bytes");
         derived
     }
+}
+
+/// Fills `bytes` with the system's random numbers.
+pub(super) fn fill_random(bytes: &mut [u8]) -> io::Result<()> {
+    let failed = |_| io::Error::other("the system gives no random numbers");
+    SystemRandom::new().fill(bytes).map_err(failed)
 }
 
 impl fmt::Debug for ClusterKey {

@@ -223,6 +223,7 @@ fn draw_limits(rng: &mut Rng) -> Limits {
     let format_1_sessions = pick(&[2, 4, 4096, 4096], rng);
     Limits {
         datagram_bytes: pick(&[256, 300, 512, 1472], rng),
+        seal_bytes: 0,
         batch_bytes: pick(&[64, batch / 8, batch / 2], rng),
         backlog_bytes: batch * pick(&[1, 8, 256], rng),
         backlog_batches: pick(&[1, 2, 8, 256], rng),

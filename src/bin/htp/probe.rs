@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::{Duration, Instant};
 
+use ht_paxos::security::{KeyId, Keyring, Visitor};
 use rustix::net::sockopt::{self, Ipv4PathMtuDiscovery, Ipv6PathMtuDiscovery};
 
 use crate::peers::is_timeout;
@@ -23,10 +25,24 @@ pub enum Tries {
 /// ```text
 /// probe:  "HTPPROBE" | nonce (8 bytes) | padding
 /// answer: "HTPALIVE" | nonce (8 bytes) | the node's name
+/// notice: "HTPKEYED" | nonce (8 bytes) | the id of the node's key (4 bytes)
 /// ```
+///
+/// A node that refuses traffic in the clear sends the notice for a probe that is not sealed.
 pub struct Prober {
     socket: UdpSocket,
     target: SocketAddr,
+    visitor: Option<Mutex<Visitor>>,
+    demanded_key: OnceLock<KeyId>,
+}
+
+/// What it takes to seal probes for one kind of socket.
+#[derive(Clone)]
+pub struct Sealing<'a> {
+    pub keys: Arc<Keyring>,
+    pub cluster: &'a str,
+    /// The groups of the nodes' sockets: on LAN 1 the log's, and on LAN 2 `votes` and `decisions`.
+    pub groups: Vec<SocketAddr>,
 }
 
 impl Prober {
@@ -36,11 +52,7 @@ impl Prober {
 
     /// Probes of `target` leave from the interface of `source`, and are never fragmented.
     pub fn new(source: Option<IpAddr>, target: SocketAddr) -> io::Result<Prober> {
-        let any = match target {
-            SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-            SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-        };
-        let source = source.unwrap_or(any);
+        let source = source.unwrap_or(any_ip(target));
         let socket = UdpSocket::bind((source, 0))?;
         match source {
             IpAddr::V4(interface) => {
@@ -51,7 +63,36 @@ impl Prober {
             }
             IpAddr::V6(_) => sockopt::set_ipv6_mtu_discover(&socket, Ipv6PathMtuDiscovery::DO)?,
         }
-        Ok(Prober { socket, target })
+        Ok(Prober {
+            socket,
+            target,
+            visitor: None,
+            demanded_key: OnceLock::new(),
+        })
+    }
+
+    /// The same with sealed probes, which only a node that has the key can answer.
+    pub fn sealed(
+        source: Option<IpAddr>,
+        target: SocketAddr,
+        sealing: Sealing,
+    ) -> io::Result<Prober> {
+        // A seal covers the sender's address, so the choice cannot be left to each send.
+        let routed = || {
+            let socket = UdpSocket::bind((any_ip(target), 0))?;
+            socket.connect(target)?;
+            socket.local_addr().map(|address| address.ip())
+        };
+        let mut prober = Prober::new(Some(source.map_or_else(routed, Ok)?), target)?;
+        let address = prober.socket.local_addr()?;
+        let visitor = Visitor::new(sealing.keys, sealing.cluster, address, sealing.groups)?;
+        prober.visitor = Some(Mutex::new(visitor));
+        Ok(prober)
+    }
+
+    /// The key of a node that has turned a probe down for not being sealed. Nothing proves its word.
+    pub fn demanded_key(&self) -> Option<KeyId> {
+        self.demanded_key.get().copied()
     }
 
     /// The size of the smallest probe, as an IP packet.
@@ -60,11 +101,13 @@ impl Prober {
     }
 
     fn header_bytes(&self) -> usize {
-        if self.target.is_ipv4() {
-            20 + 8
-        } else {
-            40 + 8
-        }
+        let ip_bytes = if self.target.is_ipv4() { 20 } else { 40 };
+        ip_bytes + 8 + self.visitor.as_ref().map_or(0, |_| Visitor::SEAL_BYTES)
+    }
+
+    fn visitor(&self) -> Option<MutexGuard<'_, Visitor>> {
+        let visitor = self.visitor.as_ref()?;
+        Some(visitor.lock().unwrap_or_else(PoisonError::into_inner))
     }
 
     /// Whether the node `name` answers an IP packet of `packet_bytes`.
@@ -82,19 +125,27 @@ impl Prober {
     ) -> io::Result<BTreeSet<&'a str>> {
         let nonce = fastrand::u64(..).to_le_bytes();
         let answer_start = [*b"HTPALIVE", nonce].concat();
+        let notice_start = [*b"HTPKEYED", nonce].concat();
         let mut probe = [*b"HTPPROBE", nonce].concat();
         probe.resize(packet_bytes - self.header_bytes(), 0);
 
         let mut silent = BTreeSet::from_iter(names);
-        let mut buffer = [0; Self::MIN_PROBE_BYTES];
         for _ in 0..tries as usize {
-            self.socket.send_to(&probe, self.target)?;
+            let sealed = self.visitor().map(|mut it| it.seal(self.target, &probe));
+            (self.socket).send_to(sealed.as_ref().unwrap_or(&probe), self.target)?;
             let deadline = Instant::now() + Self::WAIT;
-            while let Some(answer) = self.receive(&mut buffer, deadline)? {
-                if let Some(name) = answer.strip_prefix(answer_start.as_slice()) {
-                    silent.remove(str::from_utf8(name).unwrap_or_default());
+            while let Some(answers) = self.receive(deadline)? {
+                for answer in answers {
+                    if let Some(name) = answer.strip_prefix(answer_start.as_slice()) {
+                        silent.remove(str::from_utf8(name).unwrap_or_default());
+                    } else if let Some(&[a, b, c, d]) = answer.strip_prefix(notice_start.as_slice())
+                    {
+                        self.demanded_key.get_or_init(|| KeyId([a, b, c, d]));
+                    }
                 }
-                if silent.is_empty() {
+                let is_turned_down =
+                    self.demanded_key().is_some() && !self.target.ip().is_multicast();
+                if silent.is_empty() || is_turned_down {
                     return Ok(silent);
                 }
             }
@@ -102,20 +153,33 @@ impl Prober {
         Ok(silent)
     }
 
-    fn receive<'b>(&self, buffer: &'b mut [u8], deadline: Instant) -> io::Result<Option<&'b [u8]>> {
+    /// What the next datagram brings, or `None` at the deadline.
+    fn receive(&self, deadline: Instant) -> io::Result<Option<Vec<Vec<u8>>>> {
         let left = deadline.saturating_duration_since(Instant::now());
         if left.is_zero() {
             return Ok(None);
         }
         self.socket.set_read_timeout(Some(left))?;
-        match self.socket.recv(buffer) {
-            Ok(length) => Ok(Some(&buffer[..length])),
+        let mut buffer = [0; Self::MIN_PROBE_BYTES + Visitor::SEAL_BYTES];
+        match self.socket.recv_from(&mut buffer) {
+            Ok((length, source)) => match self.visitor() {
+                Some(mut it) => it
+                    .receive(&self.socket, source, &mut buffer[..length])
+                    .map(Some),
+                None => Ok(Some(vec![buffer[..length].to_vec()])),
+            },
             Err(error) if is_timeout(&error) => Ok(None),
             // The kernel's clean-up of the ring that checked io_uring does this, with no signal.
-            Err(error) if error.kind() == io::ErrorKind::Interrupted => {
-                self.receive(buffer, deadline)
-            }
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => self.receive(deadline),
             Err(error) => Err(error),
         }
+    }
+}
+
+/// The wildcard address of the target's family.
+fn any_ip(target: SocketAddr) -> IpAddr {
+    match target {
+        SocketAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        SocketAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
     }
 }

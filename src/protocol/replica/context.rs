@@ -42,7 +42,7 @@ impl Context {
             peers: voters.other_than(setup.me).collect(),
             voters,
             declared_retain: declared.map(|(_, log)| Retain::new(log.retain)),
-            outbox: Outbox::new(sender, limits.datagram_bytes),
+            outbox: Outbox::new(sender, limits.datagram_bytes).with_seal_bytes(limits.seal_bytes),
             rng: fastrand::Rng::with_seed(seed),
             counters: Counters::default(),
             limits,

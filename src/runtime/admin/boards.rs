@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use super::status::SecurityStatus;
 use crate::membership::LogSpec;
 use crate::protocol::{OrderingStatus, ReplicaStatus};
 use crate::runtime::NodeError;
@@ -70,15 +71,17 @@ pub struct Boards {
     /// LAN 2.
     pub control: Board<LanStats>,
     pub interfaces: Troubles,
+    pub security: Option<SecurityStatus>,
     index: Mutex<Index>,
 }
 
 impl Boards {
-    pub fn new(interfaces: Troubles) -> Self {
+    pub fn new(interfaces: Troubles, security: Option<SecurityStatus>) -> Self {
         Self {
             ordering: Board::default(),
             control: Board::default(),
             interfaces,
+            security,
             index: Mutex::default(),
         }
     }

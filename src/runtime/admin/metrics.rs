@@ -10,12 +10,13 @@ use std::fmt::{Display, Write};
 use super::members;
 use super::monitor::{Monitor, Report, Scope};
 use super::status::{MulticastStatus, Status};
-use crate::config::Role;
+use crate::config::{Plain, Role};
 use crate::counters::{Counter, Counters};
 use crate::protocol::ReplicaStatus;
 use crate::runtime::context::PortIndex;
 use crate::runtime::stats::{ClientStats, DiskStats, Histogram, LanStats, Totals};
 use crate::runtime::transport::SendCause;
+use crate::security::seal::Refusal;
 
 const LANES: [&str; 3] = ["main", "checkpoint", "files"];
 /// The `log` of the sums over all created logs. No log can have this name.
@@ -99,6 +100,13 @@ impl Page {
                 (status.multicast == MulticastStatus::Lost).into(),
             ),
             (
+                "secure",
+                "Whether the node has a key, and refuses traffic in the clear.",
+                (status.security.as_ref())
+                    .is_some_and(|it| it.plain == Plain::Refuse)
+                    .into(),
+            ),
+            (
                 "decided_instances",
                 "Paxos instances known to be decided.",
                 report.ordering.status.decided.0,
@@ -136,6 +144,11 @@ impl Page {
         self.dropped("unclaimed", labels, lan.unclaimed);
         self.dropped("unsent", labels, lan.unsent);
         self.dropped("truncated", labels, lan.transport.truncated);
+        for (refusal, name) in Refusal::ALL {
+            self.dropped(name, labels, lan.seal.refused[refusal as usize]);
+        }
+        let help = "Challenges sent, to learn whether sealed datagrams are new.";
+        self.counter("challenges", help, labels, lan.seal.challenges);
         for (cause, name) in SendCause::ALL {
             let help = "Sends on a LAN that the kernel refused, by cause.";
             let (labels, count) = (

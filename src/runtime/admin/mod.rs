@@ -9,6 +9,7 @@ mod metrics;
 mod monitor;
 mod network;
 mod problems;
+mod security;
 mod status;
 
 use std::io;
@@ -24,7 +25,7 @@ use self::http::{Response, Server};
 pub use self::monitor::Monitor;
 use self::monitor::Scope;
 use self::problems::Problem;
-pub use self::status::{LogStatus, MulticastStatus, Status};
+pub use self::status::{LogStatus, MulticastStatus, SecurityStatus, Status};
 use super::NodeError;
 use super::descriptors::Reserve;
 use super::shared::Shared;

@@ -8,7 +8,7 @@ use super::boards::{Boards, LogBoard};
 use super::members;
 use super::network::PacketSize;
 use super::problems::{self, Problem};
-use super::status::{LogStatus, MulticastStatus, Status};
+use super::status::{LogStatus, MulticastStatus, SecurityStatus, Status};
 use crate::config::Role;
 use crate::membership::Membership;
 use crate::protocol::{OrderingStatus, ReplicaStatus, Time};
@@ -55,6 +55,7 @@ pub struct Report {
     /// What created logs that have left this node had counted.
     pub closed: Option<Totals>,
     pub interfaces: Vec<(IpAddr, Trouble)>,
+    pub security: Option<SecurityStatus>,
     pub packet: PacketSize,
 }
 
@@ -122,6 +123,7 @@ impl Monitor {
             unopened: Vec::from_iter(index.unopened),
             closed: index.closed,
             interfaces: self.boards.interfaces.read(),
+            security: self.boards.security.clone(),
             packet: self.packet,
         }
     }
@@ -170,6 +172,7 @@ impl Monitor {
                 (true, false) => MulticastStatus::On,
                 (true, true) => MulticastStatus::Lost,
             },
+            security: report.security.clone(),
             disk_free_bytes: free.map_or(0, |it| it.blocks_available() * it.fragment_size()),
             problems: problems.into_iter().map(|problem| problem.text).collect(),
             logs: logs.collect(),

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::monitor::Report;
-use super::network;
+use super::{network, security};
 use crate::counters::Counter;
 use crate::protocol::{ReplicaStatus, Time, Trouble};
 use crate::runtime::NodeError;
@@ -44,6 +44,11 @@ pub fn find(report: &Report, failure: Option<NodeError>) -> Vec<Problem> {
     findings.check_machine(&report.ordering, report.now);
     findings.check_strangers(&report.control, &STRANGERS, report.now);
     network::check_lan(&mut findings, &report.control, report);
+    security::check_lan(&mut findings, &report.control, report.security.as_ref());
+    findings.subject = "security";
+    if let Some(stage) = &report.security {
+        security::check_stage(&mut findings, stage);
+    }
     findings.subject = "network";
     network::check_interfaces(&mut findings, report);
     findings.subject = "cluster file";
@@ -163,6 +168,7 @@ impl Findings<'_> {
         let [on_lan_1 @ .., _untrusted] = &STRANGERS;
         self.check_strangers(&ports.lan, on_lan_1, report.now);
         network::check_lan(self, &ports.lan, report);
+        security::check_lan(self, &ports.lan, report.security.as_ref());
         self.check_clients(&ports.clients, report.now);
     }
 

@@ -5,7 +5,8 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use crate::Position;
-use crate::config::Role;
+use crate::config::{Plain, Role};
+use crate::security::Keyring;
 
 /// The state of a node. It is also the JSON at `/status` on its admin address.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -33,6 +34,8 @@ pub struct Status {
     pub changes: Vec<String>,
     /// Whether multicast is in use.
     pub multicast: MulticastStatus,
+    /// How it keeps strangers out. There is none without `[security]`.
+    pub security: Option<SecurityStatus>,
     /// The room left on the file system of its directory.
     pub disk_free_bytes: u64,
     /// What an operator should know, in words. Not all of it makes the node unhealthy.
@@ -58,6 +61,29 @@ pub struct LogStatus {
     pub disk_bytes: u64,
     /// Whether the disk has no room for another segment.
     pub disk_full: bool,
+}
+
+/// The `[security]` table that a node runs with. An id tells keys apart, and gives nothing away.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+#[non_exhaustive]
+pub struct SecurityStatus {
+    /// What it does about traffic in the clear.
+    pub plain: Plain,
+    /// The id of the key that it seals with.
+    pub key: String,
+    /// The id of a second key that it accepts.
+    pub other_key: Option<String>,
+}
+
+impl SecurityStatus {
+    pub(crate) fn of(keys: &Keyring) -> Self {
+        Self {
+            plain: keys.plain,
+            key: keys.key.id().to_string(),
+            other_key: keys.other_key.as_ref().map(|key| key.id().to_string()),
+        }
+    }
 }
 
 /// How a node's multicast is doing.

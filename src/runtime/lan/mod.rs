@@ -1,17 +1,22 @@
 //! One socket of replicas (LAN 1) or of the ordering core (LAN 2): from nodes to addresses and back.
 //!
-//! It joins state machines, which know nodes, to a [`Transport`], which knows addresses. What
-//! cannot be sent is dropped, counted and explained; the protocol repeats what matters.
+//! It joins state machines, which know nodes, to a [`Transport`], which knows addresses. With a
+//! key, all that passes between the two goes through a [`Sealer`]. What cannot be sent is dropped,
+//! counted and explained; the protocol repeats what matters.
 
+mod mismatch;
 mod path;
 mod paths;
 mod probe;
+mod reception;
 
 use std::net::{SocketAddr, SocketAddrV4};
 
+pub use self::mismatch::Mismatch;
+use self::mismatch::Mismatches;
 use self::paths::Paths;
 pub use self::paths::{Fault, Need, Peer, Verdict};
-use self::probe::{Answer, Probe};
+use self::reception::{Reception, send_handshakes};
 use super::context::Context;
 use super::resolver::Resolver;
 use super::stats::{LanStats, STRANGERS};
@@ -19,6 +24,7 @@ use super::token::{Done, Port};
 use super::transport::{Target, Transport, Unsent};
 use crate::counters::Counters;
 use crate::protocol::{AddressBook, Dest, Heard, Time, Transmit};
+use crate::security::seal::{SEAL_BYTES, Sealer};
 
 /// A multicast group that a LAN sends to.
 pub struct Group {
@@ -73,6 +79,8 @@ pub struct Lan<T> {
     /// The node's, for answers to probes.
     name: String,
     transport: T,
+    sealer: Option<Sealer>,
+    mismatches: Mismatches,
     groups: Vec<Group>,
     peers: Peers,
     /// For each of the peers, where its configured address led when that was last put in the book.
@@ -84,12 +92,20 @@ pub struct Lan<T> {
 }
 
 impl<T: Transport> Lan<T> {
-    pub fn new(context: &Context, transport: T, groups: Vec<Group>) -> Self {
-        let full_bytes = context.setup.cluster.limits.datagram_bytes;
+    pub fn new(
+        context: &Context,
+        transport: T,
+        sealer: Option<Sealer>,
+        groups: Vec<Group>,
+    ) -> Self {
+        let limits = &context.setup.cluster.limits;
+        let full_bytes = limits.datagram_bytes + limits.seal_bytes;
         Self {
             name: context.setup.name.clone(),
             paths: Paths::new(transport.address(), full_bytes),
             transport,
+            sealer,
+            mismatches: Mismatches::default(),
             groups,
             peers: Peers::default(),
             located: Vec::new(),
@@ -112,33 +128,22 @@ impl<T: Transport> Lan<T> {
         self.located = peers.all.iter().map(before).collect();
         self.paths.set_peers(&peers.all, peers.needs.clone(), now);
         self.peers = peers;
-        self.locate_peers(book);
+        self.locate_peers(book, now);
     }
 
     /// Takes in a completion of the transport: datagrams for the inbox, or a send that failed.
     pub fn complete(&mut self, done: Done, inbox: &mut impl Inbox, port: &mut Port<'_>, now: Time) {
-        let deliver = |transport: &T, source, datagram: &[u8]| {
-            if let Some(probe) = Probe::decode(datagram) {
-                let peer = inbox.addresses().node_at(source);
-                let to = Target {
-                    address: source,
-                    silent: peer.is_none(),
-                };
-                // The prober takes a missing answer into account, and anyone can be one.
-                let _ = transport.send_now(&probe.answer(&self.name), to);
-                if let Some(peer) = peer {
-                    self.paths.handle_probe(peer, &probe, now);
-                }
-            } else if let Some(answer) = Answer::decode(datagram) {
-                self.paths.handle_answer(&answer);
-            } else {
-                match inbox.deliver(now, source, datagram) {
-                    Arrival::Heard(Heard::Peer | Heard::Stranger) => {}
-                    Arrival::Heard(Heard::MovedPeer) => transport.note_peer(source),
-                    Arrival::Refused(kind) => self.stats.strangers[kind] = Some((source, now)),
-                    Arrival::Unclaimed => self.stats.unclaimed += 1,
-                }
-            }
+        let mut reception = Reception {
+            name: &self.name,
+            paths: &mut self.paths,
+            stats: &mut self.stats,
+            mismatches: &mut self.mismatches,
+            inbox,
+            now,
+        };
+        let deliver = |transport: &T, source, datagram: &mut [u8]| match &mut self.sealer {
+            Some(sealer) => reception.take_keyed(transport, sealer, source, datagram),
+            None => reception.take_unkeyed(transport, source, datagram),
         };
         if let Some(unsent) = self.transport.complete(done, port, now, deliver) {
             self.note_unsent(unsent, now);
@@ -146,20 +151,32 @@ impl<T: Transport> Lan<T> {
     }
 
     pub fn send(&mut self, transmit: Transmit, book: &AddressBook, port: &mut Port<'_>, now: Time) {
-        match self.target(transmit.to, book, now) {
-            Some(to) => self.transport.send(transmit, to, port, now),
-            None => self.stats.unsent += transmit.count() as u64,
-        }
+        let Some(to) = self.target(transmit.to, book, now) else {
+            return self.stats.unsent += transmit.count() as u64;
+        };
+        let transmit = match self.sealer.as_mut().filter(|it| it.is_sealing()) {
+            Some(sealer) => sealer.seal_transmit(to.address, &transmit),
+            None => transmit,
+        };
+        self.transport.send(transmit, to, port, now);
     }
 
     /// Takes up the addresses that the resolver has found, and probes the paths.
     pub fn tidy(&mut self, book: &mut AddressBook, port: &mut Port<'_>, now: Time) {
         if self.findings != self.resolver.findings() {
-            self.locate_peers(book);
+            self.locate_peers(book, now);
         }
         self.transport.tidy(port);
-        self.paths.poll(now, book, |probe, to| {
-            let sent = self.transport.send_now(probe, to);
+        self.mismatches.tidy(now);
+        if let Some(sealer) = &mut self.sealer {
+            sealer.tidy(now);
+        }
+        self.paths.poll(now, book, |probe, bytes, to| {
+            let datagram = match self.sealer.as_mut().filter(|it| it.is_sealing()) {
+                Some(sealer) => sealer.seal(to.address, &probe.encode(bytes - SEAL_BYTES)),
+                None => probe.encode(bytes).into(),
+            };
+            let sent = self.transport.send_now(&datagram, to);
             sent.inspect_err(|error| self.stats.send_errors[error.cause as usize] += 1)
         });
     }
@@ -168,12 +185,14 @@ impl<T: Transport> Lan<T> {
         LanStats {
             address: Some(self.transport.address()),
             transport: self.transport.stats(),
+            seal: (self.sealer.as_ref()).map_or(self.stats.seal, Sealer::counts),
+            mismatches: self.mismatches.list(&self.peers.all),
             paths: Some(self.paths.verdict()),
             ..self.stats.clone()
         }
     }
 
-    fn locate_peers(&mut self, book: &mut AddressBook) {
+    fn locate_peers(&mut self, book: &mut AddressBook, now: Time) {
         self.findings = self.resolver.findings();
         for (peer, located) in self.peers.all.iter().zip(&mut self.located) {
             if let Some(address) = self.resolver.find(&peer.configured)
@@ -181,6 +200,10 @@ impl<T: Transport> Lan<T> {
             {
                 book.locate(peer.node, address);
                 self.transport.note_peer(address);
+                if let Some(sealer) = &mut self.sealer {
+                    sealer.greet(now, address);
+                    send_handshakes(sealer, &self.transport);
+                }
             }
         }
     }

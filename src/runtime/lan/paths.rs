@@ -120,12 +120,12 @@ impl Paths {
         self.verdict.clone()
     }
 
-    /// Sends the probes that are due, and renews the verdict.
+    /// Sends the probes that are due, and renews the verdict. `send` is given the size on the wire.
     pub fn poll(
         &mut self,
         now: Time,
         book: &AddressBook,
-        mut send: impl FnMut(&[u8], Target) -> Result<(), SendError>,
+        mut send: impl FnMut(Probe, usize, Target) -> Result<(), SendError>,
     ) {
         if now < self.next_poll {
             return;
@@ -139,8 +139,7 @@ impl Paths {
             let limit = path.limit().map(|bytes| bytes as u16);
             path.probe(now, |bytes| {
                 let nonce = nonce(self.salt, place, bytes);
-                let probe = Probe { nonce, limit }.encode(bytes);
-                send(&probe, Target { address, silent })
+                send(Probe { nonce, limit }, bytes, Target { address, silent })
             });
         }
         self.verdict = Arc::new(self.judge(now, book));

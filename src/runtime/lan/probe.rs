@@ -3,10 +3,16 @@
 //! ```text
 //! probe:  "HTPPROBE" | nonce (8 bytes) | limit (2 bytes) | zeros, up to 96 bytes or more
 //! answer: "HTPALIVE" | nonce (8 bytes) | the node's name
+//! notice: "HTPKEYED" | nonce (8 bytes) | the id of the node's key (4 bytes)
 //! ```
+//!
+//! A node that refuses traffic in the clear sends the notice for a probe that is not sealed.
+
+use crate::security::KeyId;
 
 const PROBE: &[u8; 8] = b"HTPPROBE";
 const ANSWER: &[u8; 8] = b"HTPALIVE";
+const NOTICE: &[u8; 8] = b"HTPKEYED";
 /// Longer than any answer, so that a node amplifies nothing.
 pub const MIN_BYTES: usize = 96;
 
@@ -36,7 +42,7 @@ impl Probe {
     pub fn encode(&self, bytes: usize) -> Vec<u8> {
         let limit = self.limit.unwrap_or(0).to_le_bytes();
         let mut datagram = [&PROBE[..], &self.nonce, &limit].concat();
-        datagram.resize(bytes, 0);
+        datagram.resize(bytes.max(MIN_BYTES), 0);
         datagram
     }
 
@@ -45,6 +51,11 @@ impl Probe {
         let mut answer = [ANSWER, &self.nonce, name.as_bytes()].concat();
         answer.truncate(MIN_BYTES);
         answer
+    }
+
+    /// What a node with this key says in place of an answer.
+    pub fn notice(&self, key: KeyId) -> Vec<u8> {
+        [&NOTICE[..], &self.nonce, &key.0].concat()
     }
 }
 

@@ -23,6 +23,7 @@ use crate::runtime::stats::{Board, LanStats, PortsSnapshot};
 use crate::runtime::token::{Done, Port, Ring, Token, Unit, What};
 use crate::runtime::transport::{Sockets, Udp};
 use crate::runtime::view::ClusterView;
+use crate::security::seal::Sealer;
 
 /// The pause after ports could not be bound.
 const RETRY: Duration = Duration::from_secs(1);
@@ -30,6 +31,7 @@ const RETRY: Duration = Duration::from_secs(1);
 /// The sockets of a pair of ports, as a helper has bound them.
 pub struct Bound {
     sockets: Sockets,
+    sealer: Option<Sealer>,
     listener: Socket,
     group: Option<SocketAddrV4>,
 }
@@ -169,7 +171,7 @@ impl Endpoints {
         let (port, tuning) = (&mut Port { ring, unit }, context.config.tuning());
         let transport = Udp::open(bound.sockets, tuning, self.buffers.clone(), port);
         let mut open = Box::new(Endpoint {
-            lan: Lan::new(context, transport, groups(bound.group)),
+            lan: Lan::new(context, transport, bound.sealer, groups(bound.group)),
             book: AddressBook::default(),
             listener: Listener::new(bound.listener, context.seats.clone()),
             group: bound.group,
@@ -313,11 +315,13 @@ fn bind(
         address.set_port(port);
         Ok::<_, NodeError>(address)
     };
-    let sockets = context.bind(above(addresses.data)?, &groups(group))?;
+    let (data, groups) = (above(addresses.data)?, groups(group));
+    let sockets = context.bind(data, &groups)?;
     let client = above(addresses.client)?;
     let listener = socket::listener(client, context.config.tuning().dead_client);
     Ok(Box::new(Bound {
         sockets,
+        sealer: context.sealer(data, &groups)?,
         listener: listener.map_err(NodeError::no_port("TCP", client))?,
         group,
     }))

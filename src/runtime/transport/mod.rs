@@ -51,13 +51,13 @@ pub trait Transport {
     fn send_now(&self, datagram: &[u8], to: Target) -> Result<(), SendError>;
 
     /// Takes in a completion of its own, and passes each datagram that came to `deliver`, with its
-    /// source. `deliver` is lent the transport, so that it can answer.
+    /// source. `deliver` is lent the transport, so that it can answer, and may change the bytes.
     fn complete(
         &mut self,
         done: Done,
         port: &mut Port<'_>,
         now: Time,
-        deliver: impl FnMut(&Self, SocketAddr, &[u8]),
+        deliver: impl FnMut(&Self, SocketAddr, &mut [u8]),
     ) -> Option<Unsent>;
 
     /// Learns that a peer is at this address. One on the same host needs multicast looped back.

@@ -313,10 +313,10 @@ impl Transport for Udp {
         done: Done,
         port: &mut Port<'_>,
         now: Time,
-        mut deliver: impl FnMut(&Self, SocketAddr, &[u8]),
+        mut deliver: impl FnMut(&Self, SocketAddr, &mut [u8]),
     ) -> Option<Unsent> {
         match done {
-            Done::Packet(packet) => match packet.open() {
+            Done::Packet(mut packet) => match packet.open() {
                 Some((source, datagrams)) => {
                     datagrams.for_each(|datagram| deliver(self, source, datagram));
                 }

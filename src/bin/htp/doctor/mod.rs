@@ -5,6 +5,7 @@ mod disk;
 mod host;
 mod network;
 mod routes;
+mod security;
 
 use std::fmt::Display;
 use std::io;
@@ -34,12 +35,14 @@ pub fn run(file: &ClusterFile, args: &DoctorArgs) -> Result<()> {
         .map(|name| config.node(name))
         .transpose()?;
     cluster::check(&mut report, &config);
+    security::check_file(&mut report, &config);
     routes::check_families(&mut report, &config);
     if !args.file_only {
         let here = named.map_or_else(|| nodes_here(&config), |node| vec![node]);
         check_here(&mut report, &config, &here);
+        let keys = security::check_keys(&mut report, &config, !here.is_empty());
         routes::check(&mut report, &config, &here);
-        network::check(&mut report, &config, &here);
+        network::check(&mut report, &config, keys, &here);
     }
     report.verdict()
 }

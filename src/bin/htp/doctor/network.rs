@@ -3,22 +3,27 @@
 //! Running nodes answer probes. Each check involves only those that passed the one before it, so
 //! that a finding has one likely cause.
 
-use std::io::ErrorKind;
-use std::net::{IpAddr, SocketAddrV4, TcpStream};
+use std::io::{self, ErrorKind};
+use std::net::{IpAddr, SocketAddr, SocketAddrV4, TcpStream};
+use std::sync::Arc;
 use std::time::Duration;
 
 use ht_paxos::Config;
-use ht_paxos::config::{Address, NodeConfig};
+use ht_paxos::config::{Address, NodeConfig, Plain};
+use ht_paxos::security::{KeyId, Keyring};
 
 use super::{Report, local_ip};
 use crate::peers::ask_each;
-use crate::probe::{Prober, Tries};
+use crate::probe::{Prober, Sealing, Tries};
 
 /// One LAN, as seen from this host.
 struct Lan<'a> {
     name: &'static str,
     /// This host's address on it, if a node here has one.
     source: Option<IpAddr>,
+    config: &'a Config,
+    /// What probes are sealed with, if the nodes seal theirs and this host has the key.
+    keys: Option<Arc<Keyring>>,
     members: Vec<Member<'a>>,
 }
 
@@ -26,14 +31,32 @@ struct Member<'a> {
     node: &'a NodeConfig,
     address: &'a Address,
     /// A way to probe it, or why it cannot be reached.
-    link: Result<Prober, String>,
+    link: Result<Prober, Unreached>,
 }
 
-pub(super) fn check(report: &mut Report, config: &Config, here: &[&NodeConfig]) {
-    let data = Lan::probe("LAN 1", config, here, |node| node.data.as_ref());
-    let control = Lan::probe("LAN 2", config, here, |node| Some(&node.control));
-    let answering = data.reached().chain(control.reached());
-    let running: Vec<_> = answering.map(|(node, _)| node.name.as_str()).collect();
+enum Unreached {
+    /// There is no sign of life, for this reason.
+    Silent(String),
+    /// It runs, and takes only what is sealed with this key.
+    Keyed(KeyId),
+    /// It runs, and answers only probes in the clear.
+    Clear,
+}
+
+pub(super) fn check(
+    report: &mut Report,
+    config: &Config,
+    keys: Option<Arc<Keyring>>,
+    here: &[&NodeConfig],
+) {
+    let keys = keys.filter(|keys| keys.plain != Plain::Send);
+    let data = Lan::probe("LAN 1", config, keys.clone(), here, |node| {
+        node.data.as_ref()
+    });
+    let control = Lan::probe("LAN 2", config, keys, here, |node| Some(&node.control));
+    let members = data.members.iter().chain(&control.members);
+    let alive = members.filter(|it| !matches!(it.link, Err(Unreached::Silent(_))));
+    let running: Vec<_> = alive.map(|it| it.node.name.as_str()).collect();
     if running.is_empty() {
         let fix = "start the nodes and run this again; if they are up, open their UDP ports";
         return report.warn(
@@ -53,36 +76,120 @@ pub(super) fn check(report: &mut Report, config: &Config, here: &[&NodeConfig]) 
     };
     for (log, index) in config.logs().iter().zip(0..) {
         let shared = || SocketAddrV4::new(*groups.data.ip(), groups.data.port() + index);
-        data.check_group(report, log.multicast.unwrap_or_else(shared), |node| {
-            node.holds(&log.name)
-        });
+        let group = log.multicast.unwrap_or_else(shared);
+        data.check_group(report, group, &[group], |node| node.holds(&log.name));
     }
-    control.check_group(report, groups.votes, NodeConfig::is_sequencer);
-    control.check_group(report, groups.decisions, |_| true);
+    let both = [groups.votes, groups.decisions];
+    control.check_group(report, groups.votes, &both, NodeConfig::is_sequencer);
+    control.check_group(report, groups.decisions, &both, |_| true);
 }
 
 impl<'a> Lan<'a> {
     fn probe(
         name: &'static str,
         config: &'a Config,
+        keys: Option<Arc<Keyring>>,
         here: &[&NodeConfig],
         address_of: fn(&NodeConfig) -> Option<&Address>,
     ) -> Self {
         let source = here
             .iter()
             .find_map(|node| local_ip(address_of(node)?).ok());
+        let mut lan = Lan {
+            name,
+            source,
+            config,
+            keys,
+            members: Vec::new(),
+        };
         let members = ask_each(config.nodes(), |node| {
             let address = address_of(node)?;
             Some(Member {
                 node,
                 address,
-                link: link(source, node, address, config),
+                link: lan.link(node, address),
             })
         });
-        Lan {
-            name,
-            source,
-            members: members.into_iter().flatten().collect(),
+        lan.members = members.into_iter().flatten().collect();
+        lan
+    }
+
+    /// `groups` are those of the sockets that the probes go to.
+    fn prober(&self, target: SocketAddr, groups: &[SocketAddrV4]) -> io::Result<Prober> {
+        let Some(keys) = self.keys.clone() else {
+            return Prober::new(self.source, target);
+        };
+        let sealing = Sealing {
+            keys,
+            cluster: self.config.cluster(),
+            groups: groups.iter().map(|group| SocketAddr::V4(*group)).collect(),
+        };
+        Prober::sealed(self.source, target, sealing)
+    }
+
+    /// A prober that `node` has answered, on the port of the first log that it holds if on LAN 1.
+    fn link(&self, node: &NodeConfig, address: &Address) -> Result<Prober, Unreached> {
+        let offset = if *address == node.control {
+            0
+        } else {
+            first_log(self.config, node)
+        };
+        let answers = |prober: &Prober| {
+            let silent =
+                prober.silent([node.name.as_str()], prober.min_packet_bytes(), Tries::Many);
+            silent.map(|silent| silent.is_empty())
+        };
+        let probe = || {
+            let target = address.offset(offset).resolve()?;
+            let mut prober = self.prober(target, &[])?;
+            if answers(&prober)? {
+                return Ok(Ok(prober));
+            }
+            // A node ignores what another key has sealed. A probe in the clear tells it from a dead one.
+            if self.keys.is_some() {
+                prober = Prober::new(self.source, target)?;
+                if answers(&prober)? {
+                    return Ok(Err(Unreached::Clear));
+                }
+            }
+            let silent = Unreached::Silent("no answer".into());
+            Ok(Err(prober.demanded_key().map_or(silent, Unreached::Keyed)))
+        };
+        probe().unwrap_or_else(|error: io::Error| {
+            Err(Unreached::Silent(match error.kind() {
+                ErrorKind::PermissionDenied => format!("this host's firewall forbids it: {error}"),
+                _ => error.to_string(),
+            }))
+        })
+    }
+
+    /// Reports a node that is up, and that takes only datagrams which are sealed with `theirs`.
+    fn report_key(&self, report: &mut Report, topic: &str, node: &str, theirs: KeyId) {
+        let finding = format!("{node} is up, and seals with key {theirs}");
+        match (&self.keys, self.config.security()) {
+            (Some(keys), _) if keys.key.id() == theirs => {
+                let fix = "check that its cluster has the same name, and that no address is \
+                           translated (NAT) on the way";
+                report.fail(
+                    topic,
+                    format!("{finding}, but answers no sealed probe"),
+                    fix,
+                );
+            }
+            (Some(keys), _) => {
+                let finding = format!("{finding}: another key than {}", keys.key.id());
+                let fix = "copy the cluster's key to the host that has the wrong one, and restart \
+                           the node there";
+                report.fail(topic, finding, fix);
+            }
+            (None, Some(security)) if security.plain != Plain::Send => {
+                report.warn(topic, finding, "to check more, run this where the key is");
+            }
+            (None, _) => {
+                let finding =
+                    format!("{finding}, but by this cluster file nodes send in the clear");
+                report.fail(topic, finding, "use the cluster's present file");
+            }
         }
     }
 
@@ -106,8 +213,21 @@ impl<'a> Lan<'a> {
             link,
         } in &self.members
         {
-            let Err(cause) = link else { continue };
-            let finding = format!("node {} at {address}: {cause}", node.name);
+            let who = format!("node {} at {address}", node.name);
+            let finding = match link {
+                Ok(_) => continue,
+                Err(Unreached::Silent(cause)) => format!("{who}: {cause}"),
+                Err(Unreached::Keyed(theirs)) => {
+                    self.report_key(report, &topic, &who, *theirs);
+                    continue;
+                }
+                Err(Unreached::Clear) => {
+                    let finding = format!("{who} is up, but has no key or another key");
+                    let fix = "restart it with this [security] table and this key";
+                    report.fail(&topic, finding, fix);
+                    continue;
+                }
+            };
             if running.contains(&node.name.as_str()) {
                 let fix = "it answers on the other LAN, so check this LAN's cable, switch, \
                            route and firewall";
@@ -154,11 +274,13 @@ impl<'a> Lan<'a> {
         report.fail(&topic, finding, fix);
     }
 
-    /// Probes `group` from this host's own interface, and expects each node that `listens`.
+    /// Probes `group` from this host's own interface, and expects each node that `listens`. `groups`
+    /// are all those of their sockets.
     fn check_group(
         &self,
         report: &mut Report,
         group: SocketAddrV4,
+        groups: &[SocketAddrV4],
         listens: impl Fn(&NodeConfig) -> bool,
     ) {
         let topic = format!("{} multicast", self.name);
@@ -170,7 +292,7 @@ impl<'a> Lan<'a> {
         if self.source.is_none() || names.is_empty() {
             return;
         }
-        let silent = Prober::new(self.source, group.into()).and_then(|prober| {
+        let silent = self.prober(group.into(), groups).and_then(|prober| {
             prober.silent(
                 names.iter().copied(),
                 prober.min_packet_bytes(),
@@ -199,31 +321,6 @@ impl<'a> Lan<'a> {
             }
         }
     }
-}
-
-/// A prober that `node` has answered, on the port of the first log that it holds if on LAN 1.
-fn link(
-    source: Option<IpAddr>,
-    node: &NodeConfig,
-    address: &Address,
-    config: &Config,
-) -> Result<Prober, String> {
-    let offset = if *address == node.control {
-        0
-    } else {
-        first_log(config, node)
-    };
-    let probe = || {
-        let prober = Prober::new(source, address.offset(offset).resolve()?)?;
-        let silent = prober.silent([node.name.as_str()], prober.min_packet_bytes(), Tries::Many)?;
-        std::io::Result::Ok(silent.is_empty().then_some(prober))
-    };
-    probe()
-        .map_err(|error| match error.kind() {
-            ErrorKind::PermissionDenied => format!("this host's firewall forbids it: {error}"),
-            _ => error.to_string(),
-        })?
-        .ok_or_else(|| "no answer".into())
 }
 
 /// A learner listens only on the ports of the logs that it subscribes to.

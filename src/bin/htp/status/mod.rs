@@ -74,6 +74,7 @@ impl<'a> NodeReport<'a> {
             let prober = control.and_then(|control| Prober::new(None, control).ok());
             prober.is_some_and(|prober| {
                 prober.reaches(&node.name, prober.min_packet_bytes(), Tries::Many)
+                    || prober.demanded_key().is_some()
             })
         };
         NodeReport {

@@ -1,5 +1,7 @@
 //! The status of a cluster as a table, with a row for each node.
 
+use std::collections::BTreeMap;
+
 use indicatif::HumanBytes;
 
 use super::{NodeReport, Report};
@@ -22,10 +24,33 @@ pub(super) fn render(report: &Report) -> String {
         .leader
         .map_or("no leader".into(), |name| format!("leader {name}"));
     format!(
-        "cluster {}, {leader}\n{}",
+        "cluster {}, {leader}\n{}{}",
         report.cluster,
-        columns(HEADER, rows)
+        columns(HEADER, rows),
+        security(report)
     )
+}
+
+/// A line for each `[security]` that some nodes run with. A cluster without a key has none.
+fn security(report: &Report) -> String {
+    if report.statuses().all(|status| status.security.is_none()) {
+        return String::new();
+    }
+    let mut nodes_by_table = BTreeMap::<String, Vec<&str>>::new();
+    for status in report.statuses() {
+        let table = status.security.as_ref().map_or("no key".into(), |it| {
+            let other = it.other_key.as_ref().map(|id| format!(", other key {id}"));
+            format!(
+                "key {}{}, plain = {}",
+                it.key,
+                other.unwrap_or_default(),
+                it.plain
+            )
+        });
+        nodes_by_table.entry(table).or_default().push(&status.node);
+    }
+    let line = |(table, nodes): (String, Vec<&str>)| format!("{table}: {}\n", nodes.join(", "));
+    nodes_by_table.into_iter().map(line).collect()
 }
 
 fn row(node: &NodeReport, leader: Option<&str>) -> [String; HEADER.len()] {
