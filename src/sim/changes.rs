@@ -219,15 +219,17 @@ impl World {
             Some(nodes.find(|it| it.setup.name == member.name)?.address)
         };
         let addresses = Vec::from_iter(membership.members().iter().enumerate().map(address));
-        for core in self.nodes[id.index()]
-            .cores
-            .iter_mut()
-            .filter(|core| core.machine.is_some())
-        {
+        for index in 0..self.nodes[id.index()].cores.len() as u16 {
+            let core = CoreId { node: id, index };
+            if self.core(core).machine.is_none() {
+                continue;
+            }
             for (peer, address) in (0..).map(NodeId).zip(&addresses) {
-                let is_stale = before == Some(0) || core.addresses().address(peer).is_none();
+                let book = self.core(core).addresses();
+                let is_stale = before == Some(0) || book.address(peer).is_none();
                 if let (Some(address), true) = (address, is_stale) {
-                    core.addresses().locate(peer, *address);
+                    book.locate(peer, *address);
+                    self.greet(core, *address);
                 }
             }
         }

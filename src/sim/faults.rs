@@ -38,6 +38,7 @@ impl World {
             return;
         }
         tell!(self, "n{} STARTS", id.0);
+        self.read_keys(id);
         let opened = self.nodes[id.index()].open(self.events.now, &mut self.rng);
         let result = match opened {
             Ok(()) => self.run_new_process(id),
@@ -56,6 +57,7 @@ impl World {
 
     pub(super) fn run_new_core(&mut self, core: CoreId) -> Result<(), Violation> {
         self.watch_disk(core, true)?;
+        self.open_socket(core);
         self.wake(core);
         self.start_disk_operations(core).map(drop)
     }

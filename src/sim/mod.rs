@@ -6,7 +6,7 @@
 //!
 //! ```text
 //! seed ─ shape, workload, nemesis, finale ─ World ─┬─ node, run ─ disk, file     watch
-//!                                  a script ┘      ├─ net, tcp                   history
+//!                                  a script ┘      ├─ net, sealing, tcp          history
 //!                                                  └─ client ─ writer, reader
 //! ```
 
@@ -28,6 +28,7 @@ mod reader;
 mod run;
 #[cfg(test)]
 mod scenarios;
+mod sealing;
 mod seed;
 mod shape;
 mod tally;
@@ -48,6 +49,7 @@ pub use disk::Outage;
 pub use faults::Harm;
 pub use net::{Fate, Lan, Message, Packet, Weather};
 pub use node::Pace;
+pub use sealing::Rollout;
 pub use seed::{Report, run, run_all};
 pub use shape::{Cluster, Shape};
 pub use tally::{Tallies, Tally};

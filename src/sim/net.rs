@@ -112,6 +112,14 @@ pub(super) fn address(node: NodeId, moves: u16) -> SocketAddr {
     SocketAddr::from(([127, 1, high, low], moves))
 }
 
+/// The node that an [`address`] was made for.
+pub(super) fn node_of(address: SocketAddr) -> NodeId {
+    let SocketAddr::V4(address) = address else {
+        unreachable!("nodes have IPv4 addresses");
+    };
+    NodeId(address.ip().to_bits() as u16)
+}
+
 type Filter = Box<dyn FnMut(Packet<'_>) -> Fate>;
 
 pub(super) struct Network {
@@ -167,7 +175,7 @@ impl Network {
 
 /// A datagram as its sender made it.
 struct Sent {
-    from: NodeId,
+    from: CoreId,
     source: SocketAddr,
     log: Option<LogId>,
     to_group: bool,
@@ -187,22 +195,15 @@ impl World {
             !to_group || self.cluster.multicast,
             "multicast in a cluster without it"
         );
-        let receivers = match transmit.to {
-            Dest::Address(address) => self.node_at(Some(address)),
-            Dest::Node(node) => {
-                let core = self.core_id(from, log).expect("it has sent this");
-                let address = self.core(core).addresses().address(node);
-                self.node_at(address)
-            }
-            group => self.net.receivers(group, log),
+        let sent = self.begin_send(from, log, to_group);
+        let address = match transmit.to {
+            Dest::Address(address) => Some(address),
+            Dest::Node(node) => self.core(sent.from).addresses().address(node),
+            _ => None,
         };
-        let delay = around(self.net.weather.delay, &mut self.rng);
-        let sent = Sent {
-            from,
-            source: self.nodes[from.index()].address,
-            log,
-            to_group,
-            delay,
+        let receivers = match to_group {
+            true => self.net.receivers(transmit.to, log),
+            false => self.node_at(address),
         };
         for parts in transmit.datagrams() {
             let bytes: Rc<[u8]> = parts.concat().into();
@@ -228,25 +229,49 @@ impl World {
                 self.tally.bump(Tally::DatagramsLost);
             } else if self.net.filter.is_some() {
                 for (message, bytes) in messages.iter().zip(split(&bytes, log)) {
+                    let bytes = self.seal(sent.from, (transmit.to, address), bytes);
                     self.fan_out(&sent, &receivers, Some(message), &bytes);
                 }
             } else {
+                let bytes = self.seal(sent.from, (transmit.to, address), bytes);
                 self.fan_out(&sent, &receivers, None, &bytes);
             }
         }
     }
 
+    /// Sends what a core's sealer has made by itself.
+    pub(super) fn transmit_handshake(
+        &mut self,
+        from: NodeId,
+        log: Option<LogId>,
+        to: SocketAddr,
+        bytes: &Rc<[u8]>,
+    ) {
+        let sent = self.begin_send(from, log, false);
+        self.fan_out(&sent, &self.node_at(Some(to)), None, bytes);
+    }
+
+    fn begin_send(&mut self, from: NodeId, log: Option<LogId>, to_group: bool) -> Sent {
+        Sent {
+            from: self.core_id(from, log).expect("it has sent this"),
+            source: self.nodes[from.index()].address,
+            log,
+            to_group,
+            delay: around(self.net.weather.delay, &mut self.rng),
+        }
+    }
+
     /// The node that is at an address now, if any.
     fn node_at(&self, address: Option<SocketAddr>) -> Rc<[NodeId]> {
-        let Some(SocketAddr::V4(v4)) = address else {
-            return Rc::new([]);
-        };
-        let node = &self.nodes[v4.ip().to_bits() as u16 as usize];
-        Rc::from_iter((address == Some(node.address)).then_some(node.id))
+        let node = address.map(|address| &self.nodes[node_of(address).index()]);
+        Rc::from_iter(
+            node.filter(|it| address == Some(it.address))
+                .map(|it| it.id),
+        )
     }
 
     fn fan_out(&mut self, sent: &Sent, to: &[NodeId], message: Option<&Message>, bytes: &Rc<[u8]>) {
-        let (from, log) = (sent.from, sent.log);
+        let (from, log) = (sent.from.node, sent.log);
         let lan = if log.is_some() {
             Lan::Data
         } else {
@@ -273,7 +298,10 @@ impl World {
                 })
             });
             match fate.unwrap_or(Fate::Pass) {
-                Fate::Pass => self.weather(core, bytes, sent),
+                Fate::Pass => {
+                    self.eavesdrop(sent.from, core, (sent.source, bytes.clone()));
+                    self.weather(core, bytes, sent);
+                }
                 Fate::Hold => self.net.held.push((core, (sent.source, bytes.clone()))),
                 Fate::Drop => tell!(self, "  filtered before n{}", to.0),
             }
@@ -314,7 +342,7 @@ impl World {
     }
 }
 
-fn corrupted(bytes: &[u8], rng: &mut fastrand::Rng) -> Rc<[u8]> {
+pub(super) fn corrupted(bytes: &[u8], rng: &mut fastrand::Rng) -> Rc<[u8]> {
     let (mut bytes, place) = (bytes.to_vec(), rng.usize(..bytes.len()));
     match rng.u8(..4) {
         0 => bytes.truncate(place),

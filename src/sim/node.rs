@@ -14,10 +14,12 @@ use fastrand::Rng;
 use super::disk::{AMPLE, Directory, Mount, Space};
 use super::events::us;
 use super::net::Parcel;
+use super::sealing::Rollout;
 use crate::counters::{Counter, Counters};
 use crate::protocol::{
     AddressBook, Assignment, ConnId, Fatal, Ordering, Replica, Setup, Time, Transmit,
 };
+use crate::security::seal::Sealer;
 use crate::storage;
 use crate::wire::{LogId, NodeId, StartId};
 
@@ -93,6 +95,7 @@ pub struct Core {
     pub life: u32,
     /// A replica's peers. The ordering core has a book of its own.
     addresses: AddressBook,
+    pub sealer: Option<Box<Sealer>>,
     pub bell: Arc<Bell>,
     /// The socket's buffer.
     pub inbox: VecDeque<Parcel>,
@@ -119,6 +122,7 @@ impl Core {
             machine: None,
             life: 0,
             addresses: AddressBook::default(),
+            sealer: None,
             bell: Arc::default(),
             inbox: VecDeque::new(),
             connections: VecDeque::new(),
@@ -154,6 +158,7 @@ impl Core {
             }
         }
         (self.life, self.addresses) = (self.life + 1, AddressBook::default());
+        self.sealer = None;
         self.inbox.clear();
         (self.run_at, self.timer_at, self.spins) = (Time::NEVER, Time::NEVER, 0);
         self.directory.borrow_mut().crash();
@@ -236,6 +241,8 @@ pub struct Node {
     pub cores: Vec<Core>,
     /// Where it is on both LANs.
     pub address: SocketAddr,
+    /// The stage of the cluster file that it last started with.
+    pub rollout: Rollout,
     /// Its directory is being marked with format 2.
     pub is_marking: bool,
     pub space: Space,
@@ -275,6 +282,7 @@ impl Node {
             located_in: None,
             cores: cores.collect(),
             address: super::net::address(id, 0),
+            rollout: Rollout::Off,
             is_marking: false,
             setup,
             space,

@@ -113,9 +113,10 @@ impl World {
             input
         };
         for _ in 0..round {
-            let (source, bytes) = core.inbox.pop_front().expect("they were counted");
-            core.handle_datagram(local, source, &bytes);
+            let parcel = self.core(id).inbox.pop_front().expect("they were counted");
+            self.take_datagram(id, local, parcel)?;
         }
+        self.send_handshakes(id);
         self.read_connections(id, local);
         let core = self.core(id);
         core.bell.take();

@@ -42,6 +42,7 @@ pub fn run(seed: u64, narrator: Option<Narrator>) -> Report {
         rng.u64(..),
     );
     world.trace.narrator = narrator;
+    world.draw_keys(Rng::with_seed(digest(&(!seed).to_le_bytes())));
     let result = catch_unwind(AssertUnwindSafe(|| play(&mut world, rng))).unwrap_or_else(|panic| {
         let text = panic.downcast_ref::<String>().map(String::as_str);
         let text = text.or_else(|| panic.downcast_ref::<&str>().copied());

@@ -19,6 +19,12 @@ macro_rules! tallies {
 tallies! {
     Events "events" "Events handled.";
     DatagramsLost "datagrams_lost" "Datagrams lost at random.";
+    DatagramsSealed "datagrams_sealed" "Datagrams sealed; one to a group counts once.";
+    DatagramsReleased "datagrams_released" "Datagrams accepted after they had waited for a challenge.";
+    Attacks "attacks" "Datagrams that the outsider has sent.";
+    ForgeriesRefused "forgeries_refused" "Datagrams dropped as not sealed for their way with a known key.";
+    ReplaysRefused "replays_refused" "Sound datagrams dropped as not new.";
+    RolloutStages "rollout_stages" "Times that the cluster file went to the next stage of security.";
     Partitions "partitions" "Partitions of any shape.";
     Pauses "pauses" "Pauses of a process.";
     Crashes "crashes" "Process crashes.";

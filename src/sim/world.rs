@@ -10,6 +10,7 @@ use super::events::{CoreId, Event, Events};
 use super::history::{History, Violation};
 use super::net::Network;
 use super::node::{Machine, Node, Pace};
+use super::sealing::Sealing;
 use super::tally::{Tallies, Tally};
 use super::tcp::Connection;
 use super::trace::Trace;
@@ -30,6 +31,8 @@ pub struct World {
     pub(super) trace: Trace,
     pub(super) tally: Tallies,
     pub(super) net: Network,
+    /// The keys and the outsider, in a run that has them.
+    pub(super) sealing: Option<Box<Sealing>>,
     pub(super) nodes: Vec<Node>,
     pub(super) clients: Vec<Client>,
     /// Every connection that was ever made, by its id.
@@ -86,6 +89,7 @@ impl World {
             histories: histories.collect(),
             spare_nodes: None,
             net: Network::new(&cluster),
+            sealing: None,
             watch: Watch::new(&cluster),
             cluster,
             rng,

@@ -8,4 +8,5 @@ mod changes;
 mod directory;
 mod network;
 mod running;
+mod sealing;
 mod support;

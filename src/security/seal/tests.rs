@@ -304,7 +304,14 @@ fn the_format_is_pinned() {
     a.greet(Time(0), address(2));
     let sealed = [a.pop_handshake().unwrap().1, a.seal(GROUP, b"body")];
     let hex = sealed.map(|it| String::from_iter(it.iter().map(|byte| format!("{byte:02x}"))));
-    assert_eq!(hex, ["PIN0", "PIN1"]);
+    assert_eq!(
+        hex,
+        [
+            "a5007f0f7e810909090909090909090909090000000000000000467d2af72f03a53b37a46a015dcc4155df0ae8\
+             33472621131cdb4a8b821d250928d25de0d4a4f0c190",
+            "a5027f0f7e810909090909090909090909090000000000000000acb7c0c35bed41499fa2d38e8d66f7003974a174"
+        ]
+    );
 }
 
 #[test]

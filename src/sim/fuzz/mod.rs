@@ -8,6 +8,7 @@ mod datagram;
 mod files;
 mod rig;
 mod script;
+mod sealed;
 #[cfg(test)]
 mod tests;
 
@@ -17,6 +18,7 @@ use std::panic::{self, UnwindSafe};
 pub use client::client_frame;
 pub use datagram::datagram;
 pub use files::segment;
+pub use sealed::sealed;
 
 /// The assertions that stop a node when it has been told two things that cannot both be true.
 const CONTRADICTIONS: [&str; 3] = [

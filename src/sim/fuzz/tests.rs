@@ -33,6 +33,8 @@ fn honest_scripts_append_and_read() {
     assert!(appended(&replies) == 1 && read(&replies), "{replies:?}");
     let replies = files::play(&[]).replies;
     assert!(appended(&replies) == 1 && read(&replies), "{replies:?}");
+    // Seal for side 0; deliver that, the challenge and the answer.
+    assert_eq!(sealed::play(&[0, 0, 2, 0, 0, 2, 1, 0, 2, 0, 0]), 1);
 }
 
 #[test]
@@ -40,7 +42,7 @@ fn random_scripts_cause_no_panic() {
     let mut rng = fastrand::Rng::with_seed(1);
     for _ in 0..200 {
         let input: Vec<_> = (0..rng.usize(..200)).map(|_| rng.u8(..)).collect();
-        for target in [datagram, client_frame, segment] {
+        for target in [datagram, client_frame, segment, sealed] {
             target(&input);
         }
     }

@@ -122,6 +122,9 @@ impl Nemesis {
             cold: pick(&[0.0, 0.02, 0.2], &mut rng),
         };
         let mut climate = draw_weather(&[0.0, 0.0, 0.0, 0.01, 0.04], &mut rng);
+        if world.sealing.is_some() {
+            faults.extend([Self::roll as Fault; 3]);
+        }
         if rng.u8(..25) == 0 {
             // Some seeds have no fault at all, and so no excuse for a call that fails.
             (faults, pace.hiccup, climate) = (Vec::new(), 0.0, draw_weather(&[0.0], &mut rng));

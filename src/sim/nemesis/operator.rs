@@ -1,4 +1,4 @@
-//! What an operator does to a cluster while other faults go on: upgrades, moves and restores.
+//! What an operator does to a cluster while other faults go on: upgrades, keys, moves and restores.
 
 use super::{Aim, Nemesis, Undo};
 use crate::sim::events::pick;
@@ -21,6 +21,13 @@ impl Nemesis {
             ];
             self.aim = Aim::Process;
             world.await_cue(pick(&steps, &mut self.rng));
+        }
+    }
+
+    /// Goes on with turning security on, or with replacing the key.
+    pub(super) fn roll(&mut self, world: &mut World) {
+        for _ in 0..self.rng.u8(1..=3) {
+            world.roll();
         }
     }
 

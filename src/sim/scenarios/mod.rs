@@ -18,6 +18,7 @@ mod ordering;
 mod progress;
 mod read_errors;
 mod retain;
+mod sealing;
 mod sectors;
 mod sessions;
 mod switch;
