@@ -3,6 +3,7 @@
 Clients run on one more host, named "client", which is on both LANs.
 """
 
+import base64
 import ctypes
 import http.client
 import json
@@ -40,6 +41,12 @@ def binary(name: str) -> Path:
         searched = " or ".join(map(str, places))
         raise LabError(f"{name} is not in {searched}; run `cargo build` or set HTP_BIN_DIR")
     return max(built, key=lambda path: path.stat().st_mtime).resolve()
+
+
+def write_key(path: Path) -> None:
+    """Write a new cluster key, which only its owner can read."""
+    path.touch(mode=0o600, exist_ok=False)
+    path.write_text(f"ht-paxos-cluster-key-1 {base64.b64encode(os.urandom(32)).decode()}\n")
 
 
 @dataclass(frozen=True)
@@ -183,6 +190,7 @@ class Cluster:
     `nodes` are specs, or names of nodes with both roles. `pinned` gives each node a thread for
     each core. `logs` are [[log]] tables. With `disk_mib`, each node has a disk of its own.
     `program` is another `htp` than this build's, for the nodes and the client commands.
+    With `security` the cluster gets a key, and these further keys in its [security] table.
     """
 
     def __init__(
@@ -194,6 +202,7 @@ class Cluster:
         pinned: bool = False,
         logs: Sequence[Table] = (),
         tuning: Table | None = None,
+        security: Table | None = None,
         disk_mib: int | None = None,
         program: Path | None = None,
     ) -> None:
@@ -201,6 +210,9 @@ class Cluster:
         self.program = program or binary("htp")
         self.config = lab.dir / "cluster.toml"
         self.logs = logs
+        self.security = None if security is None else {"key": "cluster.key", **security}
+        if security is not None:
+            write_key(lab.dir / "cluster.key")
         self._multicast, self._pinned, self._disk_mib = multicast, pinned, disk_mib
         self._tuning = {"segment_size": "16MiB", **(tuning or {})}
         specs = [NodeSpec(node) if isinstance(node, str) else node for node in nodes]
@@ -224,6 +236,7 @@ class Cluster:
         """Write the cluster file, from `logs` and the specs and hosts that the nodes have now."""
         tables: list[tuple[str, Table]] = [("[tuning]", self._tuning)]
         tables += [("[multicast]", MULTICAST)] if self._multicast else []
+        tables += [("[security]", self.security)] if self.security else []
         tables += [("[[log]]", log) for log in self.logs]
         tables += [("[[node]]", self._node_table(n)) for n in self.nodes if n not in without]
         lines = [f'cluster = "{self.lab.name}"']

@@ -69,14 +69,18 @@ class Host:
         """The words that run `command` on this host. It keeps the process id of the child."""
         return ["ip", "netns", "exec", self.namespace, *map(str, command)]
 
-    def socket(self, kind: socket.SocketKind = socket.SOCK_STREAM) -> socket.socket:
+    def socket(
+        self,
+        kind: socket.SocketKind = socket.SOCK_STREAM,
+        family: socket.AddressFamily = socket.AF_INET,
+    ) -> socket.socket:
         """A socket of this host, for use in the calling process."""
 
         def enter_and_open() -> socket.socket:
             with (NAMESPACES / self.namespace).open() as namespace:
                 if ctypes.CDLL(None, use_errno=True).setns(namespace.fileno(), CLONE_NEWNET) != 0:
                     raise LabError(f"cannot enter {self.name}: {os.strerror(ctypes.get_errno())}")
-            return socket.socket(socket.AF_INET, kind)
+            return socket.socket(family, kind)
 
         # A namespace belongs to a thread, and this thread ends with the call.
         with ThreadPoolExecutor(1) as thread:
