@@ -386,7 +386,7 @@ impl Ledger {
         if is_snapshot {
             self.configurations.0 = 0;
         }
-        let mut rest = &records[..];
+        let (mut rest, mut tells_of_amnesia) = (&records[..], false);
         while !rest.is_empty() {
             match take(&mut rest).expect("the journal's format is as the checker knows it") {
                 Record::Started(start) => (self.own_start, self.has_format_2) = (Some(start), true),
@@ -451,11 +451,14 @@ impl Ledger {
                     if amnesia && is_snapshot {
                         self.life = Default::default();
                     }
-                    self.has_amnesia = amnesia;
+                    (self.has_amnesia, tells_of_amnesia) = (amnesia, true);
                 }
             }
         }
         if is_snapshot {
+            // A node with no acceptor may end its recovery in the flush that rewrites its journal. The
+            // snapshot then has no record of amnesia at all.
+            self.has_amnesia &= tells_of_amnesia;
             self.snapshots
                 .retain(|old| !Rc::ptr_eq(&old.file, &group.file));
             self.snapshots.push(group);
