@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import pytest
 
-from htlab import Cluster, Host, Node, NodeSpec, wait_until
+from htlab import Cluster, Host, Lab, Node, NodeSpec, wait_until
 from htlab.cluster import write_key
-from support import Start, check_copies, filler
+from support import Start, check_copies, filler, need_programs
 
 ETH_P_IP, SO_RCVBUFFORCE = 0x0800, 33
 UDP_AT, PAYLOAD_AT = 20, 28
@@ -149,3 +149,18 @@ def test_doctor_tells_a_wrong_key_from_a_dead_peer(start: Start) -> None:
     failures = [line for line in lines if line.startswith("FAIL") and "reach" in line]
     assert sum("node b" in line and "no answer" in line for line in failures) == 2
     assert sum("node c" in line and f"key {wrong}: another key" in line for line in failures) == 2
+    assert f"key {wrong}, plain = refuse: c" in cluster.htp("status").stdout.decode()
+
+
+def test_doctor_warns_of_no_key_and_fails_on_a_key_that_others_can_read(lab: Lab) -> None:
+    need_programs()
+    cluster = Cluster(lab, ["a"], security={})
+    key = lab.dir / "cluster.key"
+    assert b"there is no key" not in cluster.htp("doctor", "--file-only").stdout
+    key.chmod(0o644)
+    assert f"chmod 600 {key}" in cluster["a"].htp("serve", check=False).stderr.decode()
+    lines = cluster["a"].htp("doctor", check=False).stdout.decode().splitlines()
+    assert any(line.startswith("FAIL") and f"chmod 600 {key}" in line for line in lines)
+    cluster.security = None
+    cluster.write_config()
+    assert b"there is no key" in cluster.htp("doctor", "--file-only").stdout
