@@ -125,9 +125,9 @@ impl World {
         }));
     }
 
-    /// One seed in six runs with keys, from any stage on.
+    /// One seed in twelve runs with keys, from any stage on. It costs about twice as much as another.
     pub(super) fn draw_keys(&mut self, mut rng: Rng) {
-        if rng.u8(..6) == 0 {
+        if rng.u8(..12) == 0 {
             self.use_keys(pick(&Rollout::ALL[..6], &mut rng), rng.u64(..));
         }
     }
