@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::ConfigError;
 use crate::wire::Position;
 use crate::wire::request::{MAX_RECORD_BYTES, MAX_RECORDS};
+use crate::wire::rights::Denial;
 
 /// The result of a call on a log.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -97,6 +98,14 @@ pub enum Error {
         /// The log's name.
         log: String,
     },
+    /// The client's credential lacks a right, has expired or is revoked, or the client and the nodes
+    /// do not have the same cluster key. Trying again cannot help.
+    #[error("denied: {cause}")]
+    #[non_exhaustive]
+    Denied {
+        /// What is lacking, and the way out.
+        cause: String,
+    },
     /// The embedded node behind this handle has stopped.
     #[error("the embedded node has stopped")]
     Stopped,
@@ -135,6 +144,11 @@ impl Error {
     pub(crate) fn system(error: &std::io::Error) -> Self {
         let cause = error.to_string();
         Self::System { cause }
+    }
+
+    pub(crate) fn denied(denial: Denial, log: &str) -> Self {
+        let cause = denial.explain(Some(log));
+        Self::Denied { cause }
     }
 
     pub(crate) fn into_unknown(self) -> Self {

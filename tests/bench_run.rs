@@ -61,6 +61,18 @@ fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     }
 }
 
+#[test]
+fn a_secure_run_has_a_key_of_its_own_and_reads_everything_back() {
+    let dir = tempfile::tempdir().unwrap();
+    let args = "run --secure --duration 200ms --warmup 0s --json --tuning segment_size=16MiB";
+    let result = &results(&bench(dir.path(), args))[0];
+    assert_eq!(result["verified"], true);
+    assert!(result["cluster"].as_str().unwrap().ends_with(", secure"));
+    assert!(is_empty(dir.path()));
+    let stray = bench(dir.path(), "run --credential app.cred");
+    assert_fails(&stray, 2, "--credential is for a running cluster");
+}
+
 /// Three nodes, with `cluster.toml` in `dir`.
 struct Cluster {
     nodes: Vec<Node>,

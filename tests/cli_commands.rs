@@ -2,6 +2,8 @@
 #![cfg(feature = "cli")]
 
 mod common;
+#[path = "cli_commands/credentials.rs"]
+mod credentials;
 
 use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader};

@@ -11,7 +11,7 @@ use common::{Cluster, Htp, Threads};
 fn every_command_has_help_with_an_example_and_a_completion() {
     let htp = |args: &str| Htp::new(".".as_ref(), args).run().ok();
     let script = htp("completions bash");
-    let commands = "dev init join serve recover append read tail trim status apply log verify doctor completions";
+    let commands = "dev init join serve recover append read tail trim status apply log key verify doctor completions";
     for command in commands.split(' ') {
         let help = htp(&format!("{command} --help"));
         let (_, examples) = help.split_once("Example").expect(command);

@@ -23,8 +23,12 @@ pub struct Args {
     #[arg(long, value_name = "FILE")]
     pub config: Option<PathBuf>,
     /// The `client` addresses of any of its nodes, in place of --config [default: $HTP_CONNECT]
-    #[arg(long, value_name = "HOST:PORT,...", conflicts_with_all = ["dir", "retain", "tuning"])]
+    #[arg(long, value_name = "HOST:PORT,...", conflicts_with_all = ["dir", "retain", "tuning", "secure"])]
     connect: Option<String>,
+    /// For a cluster with `[security]`: a file from `htp key grant` that allows read and append
+    /// [default: $HTP_CREDENTIAL, or else the cluster key]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["dir", "retain", "tuning", "secure"])]
+    pub credential: Option<PathBuf>,
     /// The log to append to [default: the only one, or "default"]
     #[arg(long, value_name = "NAME")]
     pub log: Option<String>,
@@ -74,6 +78,9 @@ pub struct Args {
     /// How much of the log each node keeps, such as 2GiB [default: all]
     #[arg(long, value_name = "SIZE", conflicts_with = "config", help_heading = OWN)]
     pub retain: Option<String>,
+    /// Give it a key, so that datagrams are sealed and clients use TLS
+    #[arg(long, conflicts_with = "config", help_heading = OWN)]
+    pub secure: bool,
     /// A key of the cluster file's `tuning` table; may be repeated
     #[arg(long, value_name = "KEY=VALUE", value_parser = parse_setting)]
     #[arg(conflicts_with = "config", help_heading = OWN)]
@@ -83,12 +90,20 @@ pub struct Args {
 impl Args {
     /// The addresses in `--connect`. `HTP_CONNECT` counts only where no flag asks for another cluster.
     pub fn seeds(&self) -> Vec<String> {
-        let wants_own =
-            self.retain.is_some() || !self.tuning.is_empty() || self.dir != Path::new(".");
+        let wants_own = self.retain.is_some()
+            || !self.tuning.is_empty()
+            || self.dir != Path::new(".")
+            || self.secure;
         let variable = std::env::var("HTP_CONNECT").ok();
         let variable = variable.filter(|it| !it.is_empty() && self.config.is_none() && !wants_own);
         let list = self.connect.as_ref().or(variable.as_ref());
         Vec::from_iter(list.iter().flat_map(|it| it.split(',')).map(String::from))
+    }
+
+    /// The file in `--credential`, or else in `HTP_CREDENTIAL`.
+    pub fn credential_file(&self) -> Option<PathBuf> {
+        let variable = std::env::var_os("HTP_CREDENTIAL").filter(|it| !it.is_empty());
+        self.credential.clone().or(variable.map(PathBuf::from))
     }
 
     /// Every combination of the listed sizes, acknowledgements and windows or rates.

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use ht_paxos::admin::{ClusterInfo, LogInfo};
 use ht_paxos::config::Role;
+use ht_paxos::security::{ClusterKey, Credential, Grant, Rights};
 use ht_paxos::{Client, Config, Log, Node, Options, config};
 use tempfile::TempDir;
 
@@ -15,11 +16,14 @@ use super::{Args, host};
 use crate::Usage;
 
 const OWN_NODES: usize = 3;
+const OWN_KEY_FILE: &str = "cluster.key";
 
 /// A log of a cluster, and the way to it.
 pub struct Target {
     config: Option<Config>,
     seeds: Vec<String>,
+    options: Options,
+    is_secure: bool,
     /// Follows the cluster throughout the run.
     client: Client,
     pub log: String,
@@ -43,14 +47,17 @@ impl Target {
                 (Some(Config::parse(&text, dir.path())?), Some(dir))
             }
         };
+        let credential = match &own_dir {
+            Some(dir) => own_credential(args, dir.path())?,
+            None => args.credential_file().map(Credential::load).transpose()?,
+        };
+        let is_secure = credential.is_some() || config.iter().any(|it| it.security().is_some());
+        let options = Options::new().timeout(args.timeout);
+        let options = credential.into_iter().fold(options, Options::credential);
         let own_config = config.as_ref().filter(|_| own_dir.is_some());
         let own_nodes = own_config.map(start_nodes).transpose()?.unwrap_or_default();
-        let client = connect(
-            config.as_ref(),
-            &seeds,
-            Options::new().timeout(args.timeout),
-        )?;
-        let cluster = client.admin().cluster_or_last_known();
+        let client = connect(config.as_ref(), &seeds, options.clone())?;
+        let cluster = client.admin().cluster_unless_denied()?;
         let name = match (
             &args.log,
             config.as_ref().map(Config::logs),
@@ -61,12 +68,18 @@ impl Target {
             (None, None, [only]) => &only.name,
             _ => config::DEFAULT_LOG,
         };
+        if cluster.log(name).is_err() {
+            // The client knows if the log is only hidden from its credential.
+            client.log(name)?;
+        }
         let log = cluster.log(name)?;
         Ok(Self {
             log: log.name.clone(),
             entry_nodes: entry_nodes(&cluster, log, args.node.as_deref())?,
             config,
             seeds,
+            options,
+            is_secure,
             client,
             timeout: args.timeout,
             own_nodes,
@@ -83,7 +96,7 @@ impl Target {
     pub fn connect(&self, node: &str) -> Result<Client> {
         let members = self.cluster().members.into_iter();
         let addresses = members.filter_map(|member| Some(member.client?.to_string()));
-        let options = Options::new().timeout(self.timeout).prefer(node);
+        let options = self.options.clone().prefer(node);
         connect(self.config.as_ref(), &self.seeds, options.seeds(addresses))
     }
 
@@ -129,11 +142,12 @@ impl Target {
         let cluster = self.cluster();
         let nodes = &cluster.members;
         let count = |role| nodes.iter().filter(|it| it.roles.contains(&role)).count();
+        let secure = if self.is_secure { ", secure" } else { "" };
         if self.own_dir.is_some() {
-            return format!("{} nodes in this process, on loopback", nodes.len());
+            return format!("{} nodes in this process, on loopback{secure}", nodes.len());
         }
         format!(
-            "{}, log {}: {} disseminators, {} sequencers{}",
+            "{}, log {}: {} disseminators, {} sequencers{}{secure}",
             cluster.name,
             self.log,
             count(Role::Disseminator),
@@ -188,11 +202,30 @@ fn own_cluster_file(args: &Args, dir: &Path) -> Result<String> {
     if let Some(retain) = &args.retain {
         text += &format!("retain = {}\n", toml_value(retain));
     }
+    if args.secure {
+        text += &format!("\n[security]\nkey = \"{OWN_KEY_FILE}\"\n");
+    }
     text += "\n[tuning]\n";
     for (key, value) in &args.tuning {
         text += &format!("{key} = {}\n", toml_value(value));
     }
     Ok(text)
+}
+
+/// With `--secure`, writes the key of the run's own cluster, and grants what a real client would have.
+fn own_credential(args: &Args, dir: &Path) -> Result<Option<Credential>> {
+    if args.credential.is_some() {
+        let cause = "--credential is for a running cluster; add --config or --connect, or use \
+                     --secure in its place";
+        bail!(Usage(cause.into()));
+    }
+    if !args.secure {
+        return Ok(None);
+    }
+    let key = ClusterKey::generate()?;
+    (key.save(dir.join(OWN_KEY_FILE))).context("cannot write the cluster key")?;
+    let grant = Grant::new("htp-bench", Rights::READ | Rights::APPEND);
+    Ok(Some(key.grant(&grant)?))
 }
 
 /// Takes a number or a boolean as such, and all else as a string, so that sizes need no quotes.

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use smallvec::SmallVec;
 
+use super::dialer::Dialer;
 use super::driver::{Bell, Driven, Driver, Readiness, Then};
 use super::local::{ClientEnd, LocalPort};
 use super::route::{Action, Machine, Miss};
@@ -91,6 +92,7 @@ struct State<S> {
 
 struct Channel<S> {
     state: Mutex<State<S>>,
+    dialer: Dialer,
     bell: Arc<Bell>,
 }
 
@@ -154,7 +156,9 @@ impl<S: Service> Channel<S> {
 
     fn connect(&self, endpoint: &Endpoint) -> Result<Link, Miss> {
         match endpoint {
-            Endpoint::Remote(address) => Tcp::connect(address, &self.bell).map(Link::Remote),
+            Endpoint::Remote(address) => {
+                Tcp::connect(address, &self.dialer, &self.bell).map(Link::Remote)
+            }
             Endpoint::Local(_, port) => {
                 let end = port.connect(self.bell.clone().into());
                 end.map(Link::Local).ok_or(Miss::Stopped)
@@ -193,14 +197,18 @@ pub struct Handle<S: Service>(Arc<Channel<S>>);
 
 impl<S: Service> Handle<S> {
     /// Puts a service on a driver's thread.
-    pub fn new(driver: &Driver, service: S) -> Self {
+    pub fn new(driver: &Driver, dialer: &Dialer, service: S) -> Self {
         let state = Mutex::new(State {
             service,
             link: Link::None,
             timer: None,
             released: false,
         });
-        Self(driver.add(|bell| Channel { state, bell }))
+        Self(driver.add(|bell| Channel {
+            state,
+            dialer: dialer.clone(),
+            bell,
+        }))
     }
 
     /// Has the I/O thread poll the machine.

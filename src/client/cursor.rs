@@ -259,7 +259,7 @@ impl Machine for Cursor {
                 self.asked = None;
                 self.handle_end(now, began, end);
             }
-            (ToClient::Refused { cause, .. }, _) => self.leave(now, Miss::Refused(cause)),
+            (ToClient::Refused { cause, .. }, _) => self.leave(now, cause.into()),
             _ => self.leave(now, Miss::Garbled(WireError::Malformed)),
         }
     }

@@ -8,6 +8,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, Weak};
 use std::task::Wake;
 
 use super::channel::Endpoint;
+use super::dialer::Dialer;
 use super::driver::Bell;
 use super::local::LocalPort;
 use super::route::Miss;
@@ -100,13 +101,19 @@ pub struct Directory {
     file: Option<Config>,
     seeds: Vec<Address>,
     embedded: Option<Embedded>,
+    dialer: Dialer,
     known: Mutex<Known>,
     /// Rises with each change of the view, so that the path of an append needs no lock to notice one.
     version: AtomicU64,
 }
 
 impl Directory {
-    pub fn new(file: Option<Config>, seeds: Vec<Address>, embedded: Option<Embedded>) -> Self {
+    pub fn new(
+        file: Option<Config>,
+        seeds: Vec<Address>,
+        embedded: Option<Embedded>,
+        dialer: Dialer,
+    ) -> Self {
         let known = Known {
             view: file.as_ref().map(|file| Arc::new(view_of(file))),
             listeners: Vec::new(),
@@ -116,6 +123,7 @@ impl Directory {
             file,
             seeds,
             embedded,
+            dialer,
             known: Mutex::new(known),
             version: AtomicU64::new(0),
         }
@@ -123,6 +131,10 @@ impl Directory {
 
     fn lock(&self) -> MutexGuard<'_, Known> {
         self.known.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn dialer(&self) -> &Dialer {
+        &self.dialer
     }
 
     pub fn file(&self) -> Option<&Config> {

@@ -1,22 +1,22 @@
 //! A blocking connection to whichever node answers, for questions about the membership.
 
 use std::collections::VecDeque;
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind};
 use std::net::TcpStream;
 use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use bytes::BytesMut;
-
 use super::channel::Endpoint;
+use super::dialer::Dialer;
 use super::directory::Directory;
 use super::local::ClientEnd;
 use super::route::Miss;
+use super::stream::{Moved, Stream};
 use super::wait::unparker;
 use crate::wire::WireError;
 use crate::wire::admin::{Outlook, Proposal};
-use crate::wire::client::{Frame, Refusal, ToClient, ToNode};
+use crate::wire::client::{Refusal, ToClient, ToNode};
 
 /// How long a node gets to accept a connection, or to answer.
 const PATIENCE: Duration = Duration::from_secs(1);
@@ -27,16 +27,27 @@ const PAUSE: Duration = Duration::from_millis(20);
 const NODES_NAMED: usize = 7;
 
 /// Why no node gave an answer: what each did, in the last round.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Misses(Vec<(Endpoint, Miss)>);
 
 impl Misses {
     /// A node that refused in this way, if all that could be reached did.
     fn unanimous(&self, test: impl Fn(&Refusal) -> bool) -> Option<&(Endpoint, Miss)> {
+        self.all_reached(|miss| matches!(miss, Miss::Refused(it) if test(it)))
+    }
+
+    fn all_reached(&self, test: impl Fn(&Miss) -> bool) -> Option<&(Endpoint, Miss)> {
         let is_reached = |miss: &Miss| !matches!(miss, Miss::Unreachable(_) | Miss::Silent);
         let mut reached = self.0.iter().filter(|(_, miss)| is_reached(miss));
         let first = reached.clone().next();
-        first.filter(|_| reached.all(|(_, miss)| matches!(miss, Miss::Refused(it) if test(it))))
+        first.filter(|_| reached.all(|(_, miss)| test(miss)))
+    }
+
+    /// Why the client is denied, if one node's word or that of all shows that it is.
+    pub fn denial(&self) -> Option<String> {
+        let last_word = self.0.iter().find(|(_, miss)| miss.is_final_denial());
+        let (node, miss) = last_word.or_else(|| self.all_reached(Miss::is_denial))?;
+        miss.denial(node, None)
     }
 
     /// A node that runs the first release, if all do.
@@ -60,6 +71,11 @@ impl Misses {
         (self.0.iter()).any(|(_, miss)| matches!(miss, Miss::Refused(Refusal::Unavailable)))
     }
 
+    /// Whether asking again cannot help.
+    fn are_lasting(&self) -> bool {
+        self.old_node().is_some() || self.are_strangers() || self.denial().is_some()
+    }
+
     /// What the first few nodes did, in words.
     pub fn describe(&self) -> String {
         let seen = self
@@ -80,6 +96,9 @@ impl Misses {
 pub struct Line {
     directory: Arc<Directory>,
     connection: Option<Connection>,
+    /// Why the last proposal was denied. A proposer ignores failures and consults again to see what
+    /// came of it, so that is when it is told.
+    denied: Option<Misses>,
 }
 
 impl Line {
@@ -87,6 +106,7 @@ impl Line {
         Self {
             directory,
             connection: None,
+            denied: None,
         }
     }
 
@@ -119,9 +139,42 @@ impl Line {
         proposal: Option<&Proposal>,
         deadline: Instant,
     ) -> Result<Outlook, Misses> {
-        self.round(deadline, |connection, directory| {
+        if let Some(denied) = self.denied.take() {
+            return Err(denied);
+        }
+        let result = self.round(deadline, |connection, directory| {
             connection.consult(directory, proposal)
-        })
+        });
+        let denied = result.as_ref().err().filter(|it| it.denial().is_some());
+        self.denied = proposal.and(denied).cloned();
+        result
+    }
+
+    /// Gives each member a moment to flush the membership that the client has. Tells those that serve
+    /// clients and have not shown that they have.
+    #[cfg(feature = "security")]
+    pub fn await_all_members(&self) -> Vec<String> {
+        let (directory, view) = (&*self.directory, self.directory.view());
+        let Some(before) = view.membership.number().checked_sub(1) else {
+            return Vec::new();
+        };
+        let confirm = |endpoint: &Endpoint| {
+            let mut connection = Connection::open(endpoint, directory.dialer())?;
+            let deadline = Instant::now() + PATIENCE;
+            while Instant::now() < deadline {
+                let after = Some(before);
+                connection.send(ToNode::Members { after })?;
+                if matches!(connection.receive()?, ToClient::Members(body) if !body.is_empty()) {
+                    return Ok(());
+                }
+            }
+            Err(Miss::Behind)
+        };
+        let members = view.membership.members().iter();
+        let arrived = members.filter(|member| member.has_arrived());
+        let unsure = arrived
+            .filter(|it| (directory.endpoint(it, 0)).is_some_and(|way| confirm(&way).is_err()));
+        unsure.map(|member| member.name.clone()).collect()
     }
 
     /// Waits until the membership has a number above `number`, but for no more than a moment.
@@ -144,7 +197,7 @@ impl Line {
     ) -> Result<T, Misses> {
         loop {
             match attempt(self, deadline) {
-                Err(misses) if misses.old_node().is_some() || misses.are_strangers() => {
+                Err(misses) if misses.are_lasting() => {
                     return Err(misses);
                 }
                 Err(_) if Instant::now() + PAUSE < deadline => thread::sleep(PAUSE),
@@ -162,12 +215,17 @@ impl Line {
         let directory = &*self.directory;
         let mut untried = VecDeque::new();
         if let Some(mut connection) = self.connection.take() {
-            if let Ok(done) = work(&mut connection, directory) {
-                self.connection = Some(connection);
-                return Ok(done);
+            match work(&mut connection, directory) {
+                Ok(done) => {
+                    self.connection = Some(connection);
+                    return Ok(done);
+                }
+                Err(miss) if miss.is_final_denial() => {
+                    return Err(Misses(vec![(connection.endpoint, miss)]));
+                }
+                // It is tried again, since a node closes idle connections, but last.
+                Err(_) => untried.push_back(connection.endpoint),
             }
-            // It is tried again, since a node closes idle connections, but last.
-            untried.push_back(connection.endpoint);
         }
         for contact in directory.contacts().into_iter().rev() {
             if untried.back() != Some(&contact) {
@@ -176,16 +234,18 @@ impl Line {
         }
         let mut misses = Misses::default();
         for endpoint in untried {
-            let attempt = Connection::open(&endpoint).and_then(|mut connection| {
-                // The whole overview shows which cluster the node belongs to.
-                connection.members(directory, None)?;
-                Ok((work(&mut connection, directory)?, connection))
-            });
+            let attempt =
+                Connection::open(&endpoint, directory.dialer()).and_then(|mut connection| {
+                    // The whole overview shows which cluster the node belongs to.
+                    connection.members(directory, None)?;
+                    Ok((work(&mut connection, directory)?, connection))
+                });
             match attempt {
                 Ok((done, connection)) => {
                     self.connection = Some(connection);
                     return Ok(done);
                 }
+                Err(miss) if miss.is_final_denial() => return Err(Misses(vec![(endpoint, miss)])),
                 Err(miss) => misses.0.push((endpoint, miss)),
             }
             if Instant::now() >= deadline {
@@ -197,7 +257,7 @@ impl Line {
 }
 
 enum Transport {
-    Remote(TcpStream, BytesMut),
+    Remote(TcpStream, Stream),
     Local(ClientEnd),
 }
 
@@ -208,7 +268,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn open(endpoint: &Endpoint) -> Result<Self, Miss> {
+    pub fn open(endpoint: &Endpoint, dialer: &Dialer) -> Result<Self, Miss> {
         let transport = match endpoint {
             Endpoint::Remote(address) => {
                 let connect = || {
@@ -216,7 +276,7 @@ impl Connection {
                     stream.set_read_timeout(Some(PATIENCE))?;
                     stream.set_nodelay(true).map(|()| stream)
                 };
-                Transport::Remote(connect().map_err(miss_of)?, BytesMut::new())
+                Transport::Remote(connect().map_err(miss_of)?, Stream::new(dialer)?)
             }
             Endpoint::Local(_, port) => {
                 Transport::Local(port.connect(unparker()).ok_or(Miss::Stopped)?)
@@ -259,10 +319,9 @@ impl Connection {
 
     pub fn send(&mut self, message: ToNode) -> Result<(), Miss> {
         match &mut self.transport {
-            Transport::Remote(stream, _) => {
-                let mut frame = BytesMut::new();
-                message.encode(&mut frame);
-                stream.write_all(&frame).map_err(miss_of)
+            Transport::Remote(socket, stream) => {
+                stream.send(message);
+                flush(socket, stream)
             }
             Transport::Local(end) => {
                 end.send(message);
@@ -274,27 +333,32 @@ impl Connection {
     /// The next message. A refusal is an error.
     pub fn receive(&mut self) -> Result<ToClient, Miss> {
         let message = match &mut self.transport {
-            Transport::Remote(stream, input) => receive_remote(stream, input)?,
+            Transport::Remote(socket, stream) => receive_remote(socket, stream)?,
             Transport::Local(end) => receive_local(end)?,
         };
         match message {
-            ToClient::Refused { cause, .. } => Err(Miss::Refused(cause)),
+            ToClient::Refused { cause, .. } => Err(cause.into()),
             message => Ok(message),
         }
     }
 }
 
-fn receive_remote(stream: &mut TcpStream, input: &mut BytesMut) -> Result<ToClient, Miss> {
-    let mut bytes = [0; 16 << 10];
+fn flush(socket: &mut TcpStream, stream: &mut Stream) -> Result<(), Miss> {
+    while stream.has_output() {
+        stream.write(socket)?;
+    }
+    Ok(())
+}
+
+fn receive_remote(socket: &mut TcpStream, stream: &mut Stream) -> Result<ToClient, Miss> {
     loop {
-        if let Some(message) = ToClient::decode(input).map_err(Miss::Garbled)? {
+        if let Some(message) = stream.next_message()? {
             return Ok(message);
         }
-        match stream.read(&mut bytes) {
-            Ok(0) => return Err(Miss::closed()),
-            Ok(count) => input.extend_from_slice(&bytes[..count]),
-            Err(error) if error.kind() == ErrorKind::Interrupted => {}
-            Err(error) => return Err(miss_of(error)),
+        // The last read may have completed the handshake, which the question has waited for.
+        flush(socket, stream)?;
+        if stream.read(socket)? == Moved::Nothing {
+            return Err(Miss::Silent);
         }
     }
 }

@@ -132,7 +132,7 @@ impl Log {
             room: None,
         };
         Ok(Self(Arc::new(Shared {
-            requests: Handle::new(client.driver(), requests),
+            requests: Handle::new(client.driver(), client.directory().dialer(), requests),
             client: client.clone(),
             binding,
         })))

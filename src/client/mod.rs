@@ -11,11 +11,14 @@
 //!
 //! The `directory` has the latest membership that the client has heard. The `watcher` keeps it fresh,
 //! and a `follower` aims each session and cursor by it. Calls that must have an answer about the
-//! membership, such as those of `admin`, block on a `line` of their own.
+//! membership, such as those of `admin`, block on a `line` of their own. Every TCP connection is a
+//! `stream`, which the `dialer` secures if the cluster has a key.
 
 pub mod admin;
 mod channel;
 pub(crate) mod cursor;
+#[cfg_attr(not(feature = "security"), path = "plain_dialer.rs")]
+mod dialer;
 mod directory;
 mod driver;
 mod follower;
@@ -28,6 +31,7 @@ pub(crate) mod record;
 mod replicated;
 pub(crate) mod route;
 pub(crate) mod session;
+mod stream;
 mod tcp;
 #[cfg(test)]
 mod tests;
@@ -42,6 +46,7 @@ use std::time::{Duration, SystemTime};
 
 use admin::Admin;
 use cursor::{Cursor, CursorLimits};
+use dialer::Dialer;
 use directory::{Directory, Embedded, View};
 use driver::Driver;
 use follower::{Binding, Follower, Purpose};
@@ -56,6 +61,8 @@ pub use upgrade::UpgradeError;
 use watcher::Watch;
 
 use crate::config::Address;
+#[cfg(feature = "security")]
+use crate::security::Credential;
 use crate::wire::Position;
 use crate::{Config, ConfigError, Error, Result};
 
@@ -65,6 +72,8 @@ pub struct Options {
     timeout: Duration,
     prefer: Option<String>,
     seeds: Vec<String>,
+    #[cfg(feature = "security")]
+    credential: Option<Credential>,
 }
 
 impl Options {
@@ -74,6 +83,8 @@ impl Options {
             timeout: SessionLimits::default().timeout,
             prefer: None,
             seeds: Vec::new(),
+            #[cfg(feature = "security")]
+            credential: None,
         }
     }
 
@@ -96,6 +107,17 @@ impl Options {
     #[must_use]
     pub fn seeds(mut self, seeds: impl IntoIterator<Item: AsRef<str>>) -> Self {
         (self.seeds).extend(seeds.into_iter().map(|seed| seed.as_ref().to_owned()));
+        self
+    }
+
+    /// Sets the credential for a cluster with `[security]`. The client then speaks only TLS, and only
+    /// to nodes that have the key which granted it.
+    ///
+    /// Without one, a client reads the cluster key that its cluster file names, and has every right.
+    #[cfg(feature = "security")]
+    #[must_use]
+    pub fn credential(mut self, credential: Credential) -> Self {
+        self.credential = Some(credential);
         self
     }
 }
@@ -165,9 +187,12 @@ impl Client {
         config: &Config,
         node: &str,
         ports: Vec<local::LocalPort>,
+        keys: Option<&crate::security::Keyring>,
     ) -> Result<Self> {
         let name = node.to_owned();
-        let options = Options::new().prefer(node);
+        let mut options = Options::new().prefer(node);
+        let keys = keys.filter(|keys| keys.plain != crate::config::Plain::Send);
+        options.credential = keys.map(|keys| keys.key.own_credential());
         Self::start(Some(config), options, Some(Embedded { name, ports }))
     }
 
@@ -182,7 +207,8 @@ impl Client {
                 ConfigError::new("no address to connect to; give a node's `client`").into(),
             );
         }
-        let directory = Arc::new(Directory::new(file.cloned(), seeds, own));
+        let dialer = Dialer::new(file, &options)?;
+        let directory = Arc::new(Directory::new(file.cloned(), seeds, own, dialer));
         if file.is_none() {
             meet(&directory, options.timeout)?;
         }
@@ -207,6 +233,9 @@ impl Client {
     /// and blocks for up to a few seconds. The handle stays with the log that has the name now: once
     /// that is deleted, its calls fail with [`Error::Deleted`].
     pub fn log(&self, name: &str) -> Result<Log> {
+        // Nodes hide a log that the credential is not for, so it would seem not to exist.
+        let allowed = self.directory().dialer().require_log(name);
+        allowed.map_err(|denial| Error::denied(denial, name))?;
         if (self.directory().file()).is_none_or(|file| file.log(name).is_err()) {
             self.look_up(|view| Ok(view.log(name)?))?;
         }
@@ -241,7 +270,10 @@ impl Client {
             });
             match (find(&directory.view()), surveyed) {
                 (Err(Error::Config(error)), Err(misses)) if misses.old_node().is_none() => {
-                    Err(error.unconfirmed(&misses.describe()).into())
+                    Err(match misses.denial() {
+                        Some(cause) => Error::Denied { cause },
+                        None => error.unconfirmed(&misses.describe()).into(),
+                    })
                 }
                 (found, _) => found,
             }
@@ -287,7 +319,12 @@ impl Client {
     /// that format; after that, no node can go back to one that has not.
     pub fn upgrade(&self) -> Result<(), UpgradeError> {
         // Nodes of the first release do not answer, and then the cluster file is right.
-        let _ = Line::new(self.directory().clone()).glance(self.brief_deadline());
+        let glance = Line::new(self.directory().clone()).glance(self.brief_deadline());
+        let limit = self.directory().dialer().require_all_logs().err();
+        let denial = glance.err().and_then(|misses| misses.denial());
+        if let Some(cause) = denial.or(limit.map(|it| it.explain(None))) {
+            return Err(UpgradeError::Denied { cause });
+        }
         upgrade::run(self.directory(), self.0.options.timeout)
     }
 }
@@ -303,12 +340,13 @@ impl fmt::Debug for Client {
 /// Waits for the first membership of a client that has only seeds.
 fn meet(directory: &Arc<Directory>, timeout: Duration) -> Result<()> {
     let met = Line::new(directory.clone()).insist(deadline_after(timeout), Line::survey);
-    met.map_err(|misses| match misses.old_node() {
-        Some(node) => Error::Mismatch {
+    met.map_err(|misses| match (misses.denial(), misses.old_node()) {
+        (Some(cause), _) => Error::Denied { cause },
+        (None, Some(node)) => Error::Mismatch {
             node: node.to_string(),
             cause: "runs a release that cannot tell its members, so the client needs a file".into(),
         },
-        None => Error::Timeout {
+        (None, None) => Error::Timeout {
             waited: timeout,
             cause: misses.describe(),
         },

@@ -129,7 +129,7 @@ impl Reader {
             end: None,
         };
         Ok(Self {
-            feed: Handle::new(client.driver(), feed),
+            feed: Handle::new(client.driver(), client.directory().dialer(), feed),
             run: Run::default(),
             client: client.clone(),
             log: log.clone(),

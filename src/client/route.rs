@@ -8,7 +8,8 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::Error;
-use crate::wire::client::{Refusal, ToClient, ToNode};
+use crate::wire::client::{CREDENTIAL_REQUIRED, Refusal, ToClient, ToNode};
+use crate::wire::rights::{Denial, Mistrust};
 use crate::wire::{LogId, Position, VERSION, WireError};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(5);
@@ -92,6 +93,8 @@ pub enum Miss {
     Stalled,
     /// The node ended the connection.
     Refused(Refusal),
+    /// The client and the node have not proven themselves to each other.
+    Mistrust(Mistrust),
     /// The node sent something that makes no sense.
     Garbled(WireError),
     /// The node does not have the records yet.
@@ -108,8 +111,27 @@ impl Miss {
         Self::Unreachable("it closed the connection".into())
     }
 
+    /// Whether it is about the client's credential, or the lack of one.
+    pub fn is_denial(&self) -> bool {
+        matches!(self, Self::Refused(Refusal::Denied(_)) | Self::Mistrust(_))
+    }
+
+    /// Whether it is a denial that no other node would overrule.
+    pub fn is_final_denial(&self) -> bool {
+        matches!(self, Self::Refused(Refusal::Denied(denial)) if denial.is_final())
+    }
+
+    /// The cause and the way out, if it is a denial.
+    pub fn denial(&self, node: &dyn fmt::Display, log: Option<&str>) -> Option<String> {
+        match self {
+            Self::Refused(Refusal::Denied(denial)) => Some(denial.explain(log)),
+            Self::Mistrust(mistrust) => Some(format!("node {node} {mistrust}")),
+            _ => None,
+        }
+    }
+
     /// The error to report if every reachable node misses in this way.
-    fn verdict(&self, node: &str) -> Option<Error> {
+    fn verdict(&self, node: &str, log: &str) -> Option<Error> {
         match self {
             Self::Refused(Refusal::OtherCluster(_) | Refusal::OtherLog(_))
             | Self::Garbled(WireError::Version(_)) => Some(Error::Mismatch {
@@ -119,7 +141,18 @@ impl Miss {
             Self::Refused(Refusal::DiskFull) => Some(Error::DiskFull),
             &Self::Damaged(from, to) => Some(Error::Damaged { from, to }),
             Self::Stopped => Some(Error::Stopped),
-            _ => None,
+            _ => (self.denial(&node, Some(log))).map(|cause| Error::Denied { cause }),
+        }
+    }
+}
+
+impl From<Refusal> for Miss {
+    fn from(refusal: Refusal) -> Self {
+        match refusal {
+            Refusal::OtherCluster(name) if name == CREDENTIAL_REQUIRED => {
+                Self::Mistrust(Mistrust::NoCredential)
+            }
+            refusal => Self::Refused(refusal),
         }
     }
 }
@@ -142,6 +175,8 @@ impl fmt::Display for Miss {
             Self::Refused(Refusal::DiskFull) => f.write_str("reports a full disk"),
             Self::Refused(Refusal::Elsewhere) => f.write_str("does not hold the log"),
             Self::Refused(Refusal::Deleted) => f.write_str("says that the log was deleted"),
+            Self::Refused(Refusal::Denied(denial)) => write!(f, "says that {denial}"),
+            Self::Mistrust(mistrust) => mistrust.fmt(f),
             Self::Garbled(WireError::Version(version)) => {
                 write!(f, "speaks wire format version {version}, not {VERSION}")
             }
@@ -249,6 +284,11 @@ impl Route {
         self.dead_end.as_ref()
     }
 
+    /// The error for something that a node has denied on this log.
+    pub fn denied(&self, denial: Denial) -> Error {
+        Error::denied(denial, &self.target.log)
+    }
+
     /// Whether there is a current connection.
     pub fn is_connected(&self) -> bool {
         self.connected
@@ -330,6 +370,15 @@ impl Route {
             let log = self.target.log.clone();
             return Some(self.dead_end.insert(Error::Deleted { log }).clone());
         }
+        if let Miss::Refused(Refusal::Denied(denial)) = miss
+            && denial.is_final()
+        {
+            // Another node that said yes would only be behind. The pause is for requests that were
+            // acknowledged as durable, which a session never gives up.
+            self.connect_at = now + self.pause;
+            self.pause = LONGEST_PAUSE.min(self.pause * 2);
+            return Some(self.denied(denial));
+        }
         if self.misses.len() == self.order.len() {
             self.misses.pop_front();
         }
@@ -354,7 +403,7 @@ impl Route {
             .filter(|(_, miss)| !matches!(miss, Miss::Unreachable(_) | Miss::Silent))
             .map(|(node, miss)| match miss {
                 Miss::Refused(Refusal::OtherLog(_)) if self.may_be_stale => None,
-                miss => miss.verdict(&self.target.nodes[*node]),
+                miss => miss.verdict(&self.target.nodes[*node], &self.target.log),
             });
         let first = verdicts.next()??;
         let kind = std::mem::discriminant(&first);

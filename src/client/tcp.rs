@@ -1,24 +1,20 @@
 //! The remote transport: frames on a non-blocking TCP connection.
 
-use std::collections::VecDeque;
-use std::io::{self, ErrorKind, IoSlice, Read, Write};
+use std::io;
 use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::task::Waker;
 use std::time::Duration;
 
-use bytes::{Buf, Bytes, BytesMut};
 use mio::Interest;
 use mio::net::TcpStream;
 
+use super::dialer::Dialer;
 use super::driver::{Bell, Readiness};
 use super::route::{Machine, Miss};
+use super::stream::{Moved, Stream};
 use crate::config::Address;
-use crate::wire::client::{Frame, ToClient, ToNode, frame_len};
-
-const SMALLEST_READ_BYTES: usize = 2 << 10;
-const LARGEST_READ_BYTES: usize = 256 << 10;
-const SLICES_PER_WRITE: usize = 64;
+use crate::wire::client::ToNode;
 
 #[derive(Debug)]
 enum Socket {
@@ -31,38 +27,28 @@ enum Socket {
 #[derive(Debug)]
 pub struct Tcp {
     socket: Socket,
-    heads: BytesMut,
-    output: VecDeque<Bytes>,
+    stream: Stream,
     /// Whether the last write left something behind.
     congested: bool,
-    input: BytesMut,
-    /// Follows the traffic, because room must be zeroed before it is read into.
-    read_bytes: usize,
 }
 
 impl Tcp {
     /// Starts to connect.
-    pub fn connect(address: &Address, bell: &Arc<Bell>) -> Result<Self, Miss> {
+    pub fn connect(address: &Address, dialer: &Dialer, bell: &Arc<Bell>) -> Result<Self, Miss> {
         let socket = match address.to_string().parse() {
             Ok(numeric) => open(numeric, bell),
             Err(_) => resolve(address.clone(), bell.clone().into()),
         };
         Ok(Self {
             socket: socket.map_err(|error| unreachable(&error))?,
-            heads: BytesMut::new(),
-            output: VecDeque::new(),
+            stream: Stream::new(dialer)?,
             congested: false,
-            input: BytesMut::new(),
-            read_bytes: SMALLEST_READ_BYTES,
         })
     }
 
     /// Queues a message for the next flush.
     pub fn send(&mut self, message: ToNode) {
-        self.heads.reserve(256);
-        let body = message.encode(&mut self.heads);
-        self.output.push_back(self.heads.split().freeze());
-        self.output.extend((!body.is_empty()).then_some(body));
+        self.stream.send(message);
     }
 
     /// Writes what the socket takes.
@@ -78,41 +64,24 @@ impl Tcp {
             let address = *answer.as_ref().map_err(unreachable)?;
             self.socket = open(address, bell).map_err(|error| unreachable(&error))?;
         }
-        while let (Socket::Open(stream), false) = (&mut self.socket, self.output.is_empty()) {
-            let mut slices = [IoSlice::new(&[]); SLICES_PER_WRITE];
-            for (slice, bytes) in slices.iter_mut().zip(&self.output) {
-                *slice = IoSlice::new(bytes);
-            }
-            match stream.write_vectored(&slices[..self.output.len().min(SLICES_PER_WRITE)]) {
-                Ok(written) => {
-                    self.consume(written);
-                    if std::mem::take(&mut self.congested) {
-                        machine.handle_transfer(now);
-                    }
-                }
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) if must_wait(&error) => {
+        while let (Socket::Open(socket), true) = (&mut self.socket, self.stream.has_output()) {
+            match self.stream.write(socket) {
+                Ok(Moved::Nothing) => {
                     self.congested = true;
                     break;
                 }
-                Err(error) => {
+                Ok(_) if std::mem::take(&mut self.congested) => machine.handle_transfer(now),
+                Ok(_) => {}
+                Err(miss) => {
                     // The node may have said why before it closed.
-                    let _ = self.receive(now, machine, Readiness::Closed);
-                    return Err(unreachable(&error));
+                    return match self.receive(now, machine, Readiness::Closed) {
+                        Err(mistrust @ Miss::Mistrust(_)) => Err(mistrust),
+                        _ => Err(miss),
+                    };
                 }
             }
         }
         Ok(())
-    }
-
-    fn consume(&mut self, mut written: usize) {
-        while let Some(front) = self.output.front_mut() {
-            if written < front.len() {
-                return front.advance(written);
-            }
-            written -= front.len();
-            self.output.pop_front();
-        }
     }
 
     /// Hands the machine every message that has come.
@@ -125,49 +94,23 @@ impl Tcp {
         if readiness == Readiness::None {
             return Ok(());
         }
-        loop {
-            let drained = match self.read() {
-                Ok(drained) => drained,
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                Err(error) if must_wait(&error) => break,
-                Err(error) => return Err(unreachable(&error)),
-            };
-            while let Some(message) = ToClient::decode(&mut self.input).map_err(Miss::Garbled)? {
+        while let Socket::Open(socket) = &mut self.socket {
+            let moved = self.stream.read(socket)?;
+            if moved == Moved::Nothing {
+                break;
+            }
+            while let Some(message) = self.stream.next_message()? {
                 machine.handle_message(now, message);
             }
-            if !self.input.is_empty() {
+            if self.stream.is_mid_frame() {
                 machine.handle_transfer(now);
             }
             // On Unix more bytes bring another event, which saves the read that would block.
-            if drained && readiness == Readiness::Readable && cfg!(unix) {
+            if moved == Moved::All && readiness == Readiness::Readable && cfg!(unix) {
                 break;
             }
         }
         Ok(())
-    }
-
-    /// Reads once, and tells whether that took all there was.
-    fn read(&mut self) -> io::Result<bool> {
-        let Socket::Open(stream) = &mut self.socket else {
-            return Err(ErrorKind::WouldBlock.into());
-        };
-        let start = self.input.len();
-        let frame = frame_len(&self.input).ok().flatten().unwrap_or(0);
-        let needed = frame.saturating_sub(start).max(SMALLEST_READ_BYTES);
-        if self.input.capacity() - start < needed {
-            self.input.reserve(needed + self.read_bytes);
-        }
-        let room = self.read_bytes.min(self.input.capacity() - start);
-        self.input.resize(start + room, 0);
-        let result = stream.read(&mut self.input[start..]);
-        self.input.truncate(start + result.as_ref().unwrap_or(&0));
-        let read = result?;
-        if read == 0 {
-            return Err(io::Error::other("it closed the connection"));
-        }
-        let next = (2 * read).max(self.read_bytes / 2);
-        self.read_bytes = next.clamp(SMALLEST_READ_BYTES, LARGEST_READ_BYTES);
-        Ok(read < room)
     }
 }
 
@@ -187,14 +130,6 @@ fn resolve(address: Address, waker: Waker) -> io::Result<Socket> {
         waker.wake();
     })?;
     Ok(socket)
-}
-
-/// Some systems say "not connected" while the connection is still being made.
-fn must_wait(error: &io::Error) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::WouldBlock | ErrorKind::NotConnected
-    )
 }
 
 fn unreachable(error: &io::Error) -> Miss {

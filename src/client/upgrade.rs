@@ -38,6 +38,13 @@ pub enum UpgradeError {
         /// The members that have not switched.
         pending: Vec<String>,
     },
+    /// The client's credential does not allow an upgrade, or the cluster does not accept it.
+    #[error("denied: {cause}")]
+    #[non_exhaustive]
+    Denied {
+        /// What is lacking, and the way out.
+        cause: String,
+    },
 }
 
 fn describe_unready(older: &[String], silent: &[String]) -> String {
@@ -69,7 +76,7 @@ pub fn run(directory: &Directory, timeout: Duration) -> Result<(), UpgradeError>
     let (mut last, mut changed_at) = (None, Instant::now());
     let mut connection = None;
     loop {
-        let state = ask_any(directory, &view, &mut connection);
+        let state = ask_any(directory, &view, &mut connection)?;
         if last.as_ref() != Some(&state) {
             (last, changed_at) = (Some(state.clone()), Instant::now());
         }
@@ -94,19 +101,19 @@ fn ask_any(
     directory: &Directory,
     view: &View,
     connection: &mut Option<Connection>,
-) -> UpgradeState {
+) -> Result<UpgradeState, UpgradeError> {
     if let Some(Ok(state)) = connection.as_mut().map(ask) {
-        return state;
+        return Ok(state);
     }
     *connection = None;
     let mut unfit = UpgradeState::default();
     let Some(first_log) = view.membership.log(LogId(0)) else {
-        return unfit;
+        return Ok(unfit);
     };
     for &node in first_log.voters.ids() {
         let attempt = || {
             let endpoint = directory.endpoint(view.membership.member(node), 0);
-            let mut opened = Connection::open(&endpoint.ok_or(Miss::Silent)?)?;
+            let mut opened = Connection::open(&endpoint.ok_or(Miss::Silent)?, directory.dialer())?;
             let (cluster, log) = (view.cluster.clone(), first_log.name.clone());
             opened.send(ToNode::Hello { cluster, log })?;
             Ok((ask(&mut opened)?, opened))
@@ -114,13 +121,17 @@ fn ask_any(
         match attempt() {
             Ok((state, opened)) => {
                 *connection = Some(opened);
-                return state;
+                return Ok(state);
+            }
+            Err(Miss::Refused(Refusal::Denied(denial))) => {
+                let cause = denial.explain(None);
+                return Err(UpgradeError::Denied { cause });
             }
             Err(Miss::Refused(Refusal::Malformed)) => unfit.unable.push(node),
             Err(_) => unfit.silent.push(node),
         }
     }
-    unfit
+    Ok(unfit)
 }
 
 fn ask(connection: &mut Connection) -> Result<UpgradeState, Miss> {

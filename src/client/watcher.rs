@@ -29,6 +29,8 @@ const FIRST_PAUSE: Duration = Duration::from_millis(5);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// Nodes of the first release count each question as malformed, so they are seldom asked.
 const PAUSE_FOR_OLD_NODES: Duration = Duration::from_secs(5);
+/// Each denial costs a node a handshake and a log line, and is seldom taken back.
+const PAUSE_WHEN_DENIED: Duration = Duration::from_secs(5);
 
 /// A running watcher. It ends when this is dropped.
 pub struct Watch {
@@ -51,7 +53,7 @@ impl Watch {
             pause: FIRST_PAUSE,
             has_met_old_node: false,
         };
-        let watcher = Handle::new(driver, watcher);
+        let watcher = Handle::new(driver, directory.dialer(), watcher);
         watcher.wake();
         Self {
             directory,
@@ -157,6 +159,9 @@ impl Watcher {
         }
         self.connect_at = now + self.pause;
         self.pause = LONGEST_PAUSE.min(self.pause * 2);
+        if miss.is_denial() {
+            (self.connect_at, self.pause) = (now + PAUSE_WHEN_DENIED, LONGEST_PAUSE);
+        }
         if std::mem::take(&mut self.has_met_old_node) && self.directory.number().is_none() {
             self.directory.learn_that_nodes_are_old();
             (self.connect_at, self.pause) = (now + PAUSE_FOR_OLD_NODES, LONGEST_PAUSE);
@@ -207,7 +212,7 @@ impl Machine for Watcher {
         let Some(visit) = &mut self.visit else { return };
         let learned = match message {
             ToClient::Members(body) => self.directory.learn(&visit.endpoint, &body),
-            ToClient::Refused { cause, .. } => Err(Miss::Refused(cause)),
+            ToClient::Refused { cause, .. } => Err(cause.into()),
             _ => Err(Miss::Garbled(WireError::Malformed)),
         };
         match learned {

@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    LogSpec, MAX_BYTES, MAX_IDS, MAX_LOGS, MAX_NODES, Member, Membership, Profile, Standing, Veto,
-    Voters, is_name,
+    LogSpec, MAX_BYTES, MAX_IDS, MAX_LOGS, MAX_NODES, MAX_REVOKED, Member, Membership, Profile,
+    Standing, Veto, Voters, is_name,
 };
 use crate::wire::{ClusterId, DiskId, Instance, LogId, NodeId, encoded_len};
 
@@ -46,6 +46,10 @@ pub enum Change {
     Advance(Vec<LogId>),
     /// The leader takes these moves back from the joint stage, since they have stalled there.
     Retreat(Vec<LogId>),
+    /// Shuts out every credential with this name, whenever it was or will be granted.
+    Revoke(String),
+    /// Takes a revocation back.
+    Reinstate(String),
 }
 
 impl Change {
@@ -185,8 +189,20 @@ impl Membership {
                     }
                 }
             }
+            Change::Revoke(client) => self.revoke(client)?,
+            Change::Reinstate(client) => drop(self.revoked.remove(client)),
         }
         Ok(())
+    }
+
+    fn revoke(&mut self, client: &str) -> Result<(), Veto> {
+        if !is_name(client) {
+            return Err(Veto::BadName("client", client.into()));
+        }
+        self.revoked.insert(client.into());
+        (self.revoked.len() <= MAX_REVOKED)
+            .then_some(())
+            .ok_or(Veto::TooManyRevoked)
     }
 
     fn add(&mut self, name: &str, profile: &Profile) -> Result<(), Veto> {

@@ -12,7 +12,7 @@ mod tests;
 mod veto;
 mod voters;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -28,6 +28,8 @@ pub const MAX_NODES: usize = 2000;
 pub const MAX_LOGS: usize = 4096;
 /// The most nodes, and the most logs, that a cluster has in its whole life. Higher ids are reserved.
 pub const MAX_IDS: usize = 65_000;
+/// The most names of clients that are revoked at one time.
+pub const MAX_REVOKED: usize = 4096;
 
 /// The most bytes of an encoded membership, which a client gets in one frame. A log takes about four for each
 /// replica, so this binds only where hundreds of logs each have hundreds of replicas.
@@ -128,6 +130,8 @@ pub struct Membership {
     logs_ever: u16,
     disseminators: Voters,
     sequencers: Voters,
+    /// The names of the clients whose credentials no node accepts.
+    revoked: BTreeSet<String>,
 }
 
 impl Membership {
@@ -260,6 +264,37 @@ impl Membership {
         &self.sequencers
     }
 
+    /// The names of the clients that are shut out.
+    pub fn revoked(&self) -> &BTreeSet<String> {
+        &self.revoked
+    }
+
+    /// Whether the client with this name is shut out.
+    #[cfg(feature = "security")]
+    pub fn is_revoked(&self, client: &str) -> bool {
+        self.revoked.contains(client)
+    }
+
+    /// A copy for a client, with only the logs whose names pass a test, and no revocations.
+    #[cfg(feature = "node")]
+    pub fn excerpt(&self, shows_log: impl Fn(&str) -> bool) -> Self {
+        let mut members = self.members.clone();
+        for member in &mut members {
+            if let Follows::Only(names) = &mut member.profile.follows {
+                names.retain(|name| shows_log(name));
+            }
+        }
+        let logs = self.logs.iter().filter(|(_, log)| shows_log(&log.name));
+        Self {
+            members,
+            logs: logs.map(|(id, log)| (*id, log.clone())).collect(),
+            disseminators: self.disseminators.clone(),
+            sequencers: self.sequencers.clone(),
+            revoked: BTreeSet::new(),
+            ..*self
+        }
+    }
+
     /// Whether no log is moving, and no node is awaited.
     #[cfg(any(test, feature = "sim"))]
     pub fn is_settled(&self) -> bool {
@@ -294,6 +329,8 @@ impl Membership {
             && are_members(&self.sequencers)
             && are_members(&self.disseminators)
             && self.logs.iter().all(is_sound)
+            && self.revoked.len() <= MAX_REVOKED
+            && self.revoked.iter().all(|name| is_name(name))
     }
 
     fn count_roles(&mut self) {

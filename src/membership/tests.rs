@@ -45,6 +45,19 @@ fn swap_c_for_d() -> Vec<(NodeId, bool)> {
 }
 
 #[test]
+fn revoked_names_are_valid_and_bounded_and_can_be_reinstated() {
+    let revoke = |name: &str| Change::Revoke(name.into());
+    let mut full = after(&cluster(), [revoke("app"), revoke("app")]);
+    assert_eq!(Vec::from_iter(full.revoked()), ["app"]);
+    assert!(matches!(veto(&full, revoke("a b")), Veto::BadName(..)));
+
+    (full.revoked).extend((1..MAX_REVOKED).map(|number| number.to_string()));
+    assert_eq!(veto(&full, revoke("more")), Veto::TooManyRevoked);
+    let next = after(&full, [Change::Reinstate("app".into()), revoke("more")]);
+    assert!(next.revoked().contains("more") && !next.revoked().contains("app"));
+}
+
+#[test]
 fn two_quorums_always_meet_and_none_is_larger_than_that_needs() {
     for count in 1..=6_u16 {
         let voters = Voters::new((0..count).map(|id| NodeId(2 * id)).collect());

@@ -1,8 +1,8 @@
 //! Why a change of membership is refused, in words for an operator.
 
-use super::{MAX_BYTES, MAX_IDS, MAX_NAME_BYTES};
+use super::{MAX_BYTES, MAX_IDS, MAX_NAME_BYTES, MAX_REVOKED};
 
-/// Why a change is not allowed. A `&str` says whether nodes or logs are meant.
+/// Why a change is not allowed. A `&str` says whether nodes, logs or clients are meant.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[allow(missing_docs, reason = "each variant's message explains it")]
 pub enum Veto {
@@ -21,6 +21,11 @@ pub enum Veto {
     TooMany(&'static str, usize),
     #[error("a cluster has at most {MAX_IDS} {0} in its whole life, since ids are never reused")]
     OutOfIds(&'static str),
+    #[error(
+        "a cluster has at most {MAX_REVOKED} revoked names; use `htp key reinstate` on those whose \
+         credentials have all expired, or come from a key that has been replaced"
+    )]
+    TooManyRevoked,
 
     #[error(
         "the list of nodes and logs would take more than {} MiB; place logs on fewer nodes, or delete some",

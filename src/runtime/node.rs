@@ -18,6 +18,7 @@ use super::shared::Shared;
 use super::start::{self, Wiring};
 use super::token::Ring;
 use crate::client::local::LocalPort;
+use crate::security::Keyring;
 use crate::wire::DiskId;
 use crate::{Client, Config, Log, io, storage};
 
@@ -47,6 +48,8 @@ pub struct Node {
     config: Config,
     name: String,
     ports: Vec<LocalPort>,
+    /// As they were at the start, whatever has become of their files.
+    keys: Option<Arc<Keyring>>,
     /// Made on first use, since it has a thread.
     client: OnceLock<Client>,
     monitor: Arc<Monitor>,
@@ -157,6 +160,7 @@ impl Node {
             cores.iter().map(|core| core.signal.clone()).collect(),
         ));
         threads.shared = Some(shared.clone());
+        let keys = cores[0].context.keys.clone();
         run_cores(cores, files, &shared)?;
         let monitor = Arc::new(Monitor::new(&plan, boards, shared.clone()));
         let admin = plan.node.admin.as_ref().map(start::resolve).transpose()?;
@@ -167,6 +171,7 @@ impl Node {
             config,
             name,
             ports,
+            keys,
             client: OnceLock::new(),
             monitor,
             threads,
@@ -174,14 +179,19 @@ impl Node {
     }
 
     /// Opens the log called `name` through this node. What the node serves itself takes no socket,
-    /// and the rest, such as a learner's appends, goes to its peers.
+    /// and the rest, such as a learner's appends, goes to its peers. The handle has every right.
     ///
     /// Each call gives a handle with its own order of requests; clone the handle to share it.
     pub fn log(&self, name: &str) -> crate::Result<Log> {
         if let Some(client) = self.client.get() {
             return client.log(name);
         }
-        let client = Client::embedded(&self.config, &self.name, self.ports.clone())?;
+        let client = Client::embedded(
+            &self.config,
+            &self.name,
+            self.ports.clone(),
+            self.keys.as_deref(),
+        )?;
         self.client.get_or_init(|| client).log(name)
     }
 

@@ -11,6 +11,8 @@ use super::transport::{SendCause, SendError, TransportStats};
 use crate::counters::{Counter, Counters};
 use crate::protocol::Time;
 use crate::security::seal::SealCounts;
+use crate::security::{Pass, UnixMillis};
+use crate::wire::rights::Denial;
 
 /// The counters that tell of a sender who should not be there, and what each says of it.
 pub const STRANGERS: [(Counter, &str); 4] = [
@@ -115,13 +117,39 @@ pub struct ClientStats {
     pub stalled: u64,
     /// Connections refused before they reached a replica.
     pub refused: u64,
+    /// Connections refused for speaking in the clear.
+    pub no_credential: u64,
+    /// Connections ended because their TLS handshake failed.
+    pub bad_handshakes: u64,
+    /// Connections closed before they had proven anything, to make room for others.
+    pub displaced: u64,
+    /// Requests and connections of proven clients that were denied, by [`DENIALS`].
+    pub denials: [u64; DENIALS.len()],
+    /// When the first of the open connections' credentials expires.
+    pub soonest_expiry: Option<UnixMillis>,
     pub bytes_received: u64,
     pub bytes_sent: u64,
     /// Input buffers, beyond the small one that each connection has.
     pub buffer_bytes: u64,
 }
 
+/// The causes of denials, as the metrics name them.
+pub const DENIALS: [&str; 4] = ["right", "log", "expired", "revoked"];
+
 impl ClientStats {
+    pub fn note_denial(&mut self, denial: Denial) {
+        self.denials[match denial {
+            Denial::Lacks(_) => 0,
+            Denial::OtherLogs | Denial::SomeLogsOnly => 1,
+            Denial::Expired => 2,
+            Denial::Revoked => 3,
+        }] += 1;
+    }
+
+    pub fn note_expiry(&mut self, pass: &Pass) {
+        self.soonest_expiry = self.soonest_expiry.into_iter().chain(pass.expiry()).min();
+    }
+
     pub fn note_shortage(&mut self, now: Time) {
         self.descriptor_shortages += 1;
         self.short_of_descriptors = Some(now);

@@ -23,6 +23,18 @@ pub struct Overview {
     pub membership: Membership,
 }
 
+#[cfg(feature = "node")]
+impl Overview {
+    /// An encoded overview with another membership. The one that it replaces is not decoded.
+    pub fn encoded_with(mut encoded: &[u8], membership: &Membership) -> bytes::Bytes {
+        let fields_before: (&str, NodeId, bool, u32) =
+            super::take(&mut encoded).expect("this node has encoded it");
+        let mut bytes = bytes::BytesMut::new();
+        super::put(&mut bytes, &(fields_before, membership));
+        bytes.freeze()
+    }
+}
+
 /// A change that is to be made only if the membership still has this number. So it is made at most
 /// once, however often it is sent.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -8,6 +8,8 @@
 //! A connection serves one log. It opens with [`ToNode::Hello`], which needs no answer before the
 //! next message is sent, and [`ToClient::Refused`] is the last thing said on it.
 
+use std::collections::VecDeque;
+
 use bytes::{Buf, Bytes, BytesMut};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -17,10 +19,16 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
 use super::admin::{Outlook, Proposal};
 use super::batch::MAX_BATCH_BYTES;
 use super::request::{Outcome, Request};
+use super::rights::Denial;
 use super::{LogId, NodeId, Ordinal, Position, VERSION, WireError, checksum, put, take};
 
 const HEAD_BYTES: usize = size_of::<Head>();
 const MAX_MESSAGE_BYTES: usize = 1024;
+
+/// What a node that refuses plain clients gives them as its cluster's name, in
+/// [`Refusal::OtherCluster`]. That is the only refusal which the first release reports at once and in
+/// the node's own words. No cluster can have this name.
+pub const CREDENTIAL_REQUIRED: &str = "(one that serves only clients with a credential)";
 
 /// From a client.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,6 +131,9 @@ pub enum ToClient {
     Members(#[serde(skip)] Bytes),
     /// The answer to [`ToNode::Consult`]. There is none if no leader has answered in time.
     Outlook(Option<Box<Outlook>>),
+    /// The request with this number was not taken, since the credential does not allow it. This comes at
+    /// once, in place of the outcome, and the connection goes on.
+    Denied(u64, Denial),
 }
 
 /// How a read ended.
@@ -159,6 +170,8 @@ pub enum Refusal {
     Elsewhere,
     /// The log has been deleted.
     Deleted,
+    /// The client's credential does not allow what it asked, or has ended.
+    Denied(Denial),
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
@@ -231,6 +244,17 @@ pub fn frame_len(input: &[u8]) -> Result<Option<usize>, WireError> {
         return Err(WireError::Malformed);
     }
     Ok(Some(HEAD_BYTES + message + body))
+}
+
+/// Drops the first `count` bytes of the frames that wait to be sent.
+pub fn consume(output: &mut VecDeque<Bytes>, mut count: usize) {
+    while let Some(front) = output.front_mut() {
+        if count < front.len() {
+            return front.advance(count);
+        }
+        count -= front.len();
+        output.pop_front();
+    }
 }
 
 impl Frame for ToNode {

@@ -15,6 +15,7 @@ pub mod intro;
 #[cfg(feature = "node")]
 pub mod message;
 pub mod request;
+pub mod rights;
 #[cfg(all(test, feature = "node"))]
 pub mod tests;
 

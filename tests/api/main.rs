@@ -6,3 +6,4 @@ mod lifetimes;
 mod membership;
 mod reads;
 mod replicated;
+mod security;

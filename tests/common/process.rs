@@ -31,7 +31,8 @@ impl Htp {
             .args(args.split_whitespace())
             .current_dir(folder)
             .env_remove("HTP_CONFIG")
-            .env_remove("HTP_CONNECT");
+            .env_remove("HTP_CONNECT")
+            .env_remove("HTP_CREDENTIAL");
         command
             .stdin(Stdio::piped())
             .stdout(Stdio::piped())

@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
 
+use crate::key::KeyCommand;
+
 /// A durable, totally ordered, replicated log
 #[derive(Parser)]
 #[command(
@@ -26,6 +28,9 @@ pub struct Cli {
     /// For client commands: the `client` addresses of any nodes, in place of --config [default: $HTP_CONNECT]
     #[arg(long, global = true, value_name = "HOST:PORT,...", display_order = 100)]
     pub connect: Option<String>,
+    /// For client commands: a file from `htp key grant` [default: $HTP_CREDENTIAL, or else the cluster key]
+    #[arg(long, global = true, value_name = "FILE", display_order = 100)]
+    pub credential: Option<PathBuf>,
     /// Log events to stderr too, and not only warnings and errors
     #[arg(
         short,
@@ -105,6 +110,17 @@ Examples:
   htp log delete shard-7 --yes
   htp log list")]
     Log(LogArgs),
+    /// Make a cluster key, and grant and revoke clients' credentials
+    #[command(
+        subcommand,
+        after_help = "\
+Examples:
+  htp key new --out secrets/cluster.key
+  htp key grant billing --allow read,append --log orders --expires 90d --out billing.cred
+  htp read --log orders --credential billing.cred
+  htp key revoke billing"
+    )]
+    Key(KeyCommand),
     /// Move the cluster to the newest format, once every node runs a release that has it
     #[command(after_help = "\
 After this, no node can go back to an older release.
@@ -129,13 +145,13 @@ Example:
 }
 
 impl Command {
-    /// Whether it only talks to a running cluster, and so can take `--connect`.
+    /// Whether it only talks to a running cluster, and so can take `--connect` and `--credential`.
     pub fn is_client(&self) -> bool {
         use Command::{Append, Apply, Log, Read, Status, Tail, Trim, Upgrade};
         matches!(
             self,
             Append(_) | Read(_) | Tail(_) | Trim(_) | Status(_) | Apply(_) | Log(_) | Upgrade(_)
-        )
+        ) || matches!(self, Self::Key(key) if key.is_client())
     }
 }
 
@@ -342,7 +358,7 @@ pub struct DoctorArgs {
 }
 
 /// A positive duration. A bare number counts seconds.
-fn timeout(text: &str) -> Result<Duration, &'static str> {
+pub fn timeout(text: &str) -> Result<Duration, &'static str> {
     const YEAR: Duration = Duration::from_secs(365 * 24 * 3600);
     let duration = match text.parse() {
         Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),

@@ -10,8 +10,14 @@ use crate::args::{ApplyArgs, LogArgs, LogCommand};
 use crate::exit::Usage;
 use crate::terminal::{columns, note, output, spinner};
 
-pub fn apply(config: &Config, connect: Option<&str>, args: &ApplyArgs) -> Result<()> {
-    let mut admin = Access::with_file(config.clone(), connect).admin(args.timeout)?;
+const REPLACE_THE_KEY: &str = "\
+to shut it out, replace the key, and restart the nodes one at a time after each step:
+  1. run `htp key new`, and name the new file as `other_key` in `[security]`
+  2. swap `key` and `other_key`, and grant each client a new credential
+  3. remove `other_key`";
+
+pub fn apply(access: &Access, config: &Config, args: &ApplyArgs) -> Result<()> {
+    let mut admin = access.admin(args.timeout)?;
     let remove = Vec::from_iter(args.remove.iter().map(String::as_str));
     let has_work = if args.dry_run {
         let steps = admin.plan(config, &remove)?;
@@ -34,6 +40,14 @@ pub fn apply(config: &Config, connect: Option<&str>, args: &ApplyArgs) -> Result
         ),
         (true, false) => note!("cluster {} now matches the file", config.cluster()),
         (true, true) => {}
+    }
+    if config.security().is_some() {
+        for node in &remove {
+            note!("node {node} still knows the cluster key, so it could act as any node or client");
+        }
+        if !remove.is_empty() {
+            note!("{REPLACE_THE_KEY}");
+        }
     }
     Ok(())
 }

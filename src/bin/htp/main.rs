@@ -10,6 +10,7 @@ mod change;
 mod dev;
 mod doctor;
 mod exit;
+mod key;
 mod locate;
 mod node;
 mod peers;
@@ -44,7 +45,13 @@ fn run(cli: Cli) -> Result<()> {
         let cause = "--connect is only for commands that talk to a running cluster; use --config";
         bail!(exit::Usage(cause.into()));
     }
-    let access = || Access::new(&file, connect);
+    let credential = cli.credential.as_deref();
+    if credential.is_some() && !cli.command.is_client() {
+        let cause =
+            "--credential is only for commands that talk to a running cluster; leave it out";
+        bail!(exit::Usage(cause.into()));
+    }
+    let access = || Access::new(&file, connect, credential);
     match cli.command {
         Command::Dev(args) => dev::run(cli.config, &args),
         Command::Init(args) => node::init(&file.given()?, &args.node),
@@ -58,8 +65,13 @@ fn run(cli: Cli) -> Result<()> {
         Command::Append(args) => append::run(&access()?, &args),
         Command::Read(args) => read::run(&access()?, &args),
         Command::Status(args) => status::run(&access()?, &args),
-        Command::Apply(args) => change::apply(&file.given_or_running_dev()?, connect, &args),
+        Command::Apply(args) => {
+            let config = file.given_or_running_dev()?;
+            let access = Access::with_file(config.clone(), connect, credential)?;
+            change::apply(&access, &config, &args)
+        }
         Command::Log(args) => change::log(&access()?, &args),
+        Command::Key(command) => key::run(&command, &file, access),
         Command::Doctor(args) => doctor::run(&file, &args),
         Command::Tail(args) => {
             let log = access()?.open_log(&args, None)?;

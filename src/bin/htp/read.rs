@@ -8,7 +8,7 @@ use anyhow::{Context, Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use ht_paxos::admin::ClusterInfo;
 use ht_paxos::wait::{block_until, poll_once};
-use ht_paxos::{Log, Position, Reader, Record};
+use ht_paxos::{Error, Log, Position, Reader, Record};
 use indicatif::{HumanBytes, ProgressBar};
 use rustix::event::{PollFd, PollFlags};
 use serde::Serialize;
@@ -26,13 +26,15 @@ const OUTPUT_BYTES: usize = 64 << 10;
 const READER_FIRST: Duration = Duration::from_secs(1);
 
 pub fn run(access: &Access, args: &ReadArgs) -> Result<()> {
-    let mut cluster = access.cluster(args.client.timeout)?;
+    let scout = access.client(args.client.timeout, None)?;
+    let mut cluster = scout.admin().cluster_unless_denied()?;
     let name = &access.log_name(&args.client, || cluster.clone())?;
-    if cluster.number.is_none() && cluster.log(name).is_err() {
-        // No node has answered. The client waits for one that is starting, or else says why not.
-        access.client(args.client.timeout, None)?.log(name)?;
-        cluster = access.cluster(args.client.timeout)?;
+    if cluster.log(name).is_err() {
+        // The client waits for a node that is starting, or else tells why it does not see the log.
+        scout.log(name)?;
+        cluster = scout.admin().cluster_unless_denied()?;
     }
+    drop(scout);
     let info = cluster.log(name)?;
     if let Some(node) = &args.node
         && !info.is_held_by(&cluster.member(node)?.name)
@@ -76,7 +78,10 @@ fn end(cluster: &ClusterInfo, name: &str, log: &Log, args: &ReadArgs) -> Result<
     }
     let Some(node) = args.node.as_deref().filter(|_| args.stale) else {
         let advice = "cannot learn the tail (`--node NAME --stale` reads without a majority)";
-        return Ok(Some(log.tail().wait().context(advice)?));
+        return match log.tail().wait() {
+            Err(denied @ Error::Denied { .. }) => Err(denied.into()),
+            tail => Ok(Some(tail.context(advice)?)),
+        };
     };
     let status = peers::fetch_status(&cluster.name, cluster.member(node)?, args.client.timeout)
         .with_context(|| format!("cannot learn where the copy of node {node} ends"))?;

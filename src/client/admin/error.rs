@@ -6,6 +6,7 @@ use crate::ConfigError;
 use crate::client::line::Misses;
 use crate::membership::Veto;
 use crate::membership::plan::Obstacle;
+use crate::wire::rights::Denial;
 
 /// Why a call on an [`Admin`](super::Admin) failed.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -31,6 +32,13 @@ pub enum AdminError {
     Refused {
         /// Why, and the way out.
         reason: String,
+    },
+    /// The client's credential does not allow this, or the cluster does not accept it.
+    #[error("denied: {cause}")]
+    #[non_exhaustive]
+    Denied {
+        /// What is lacking, and the way out.
+        cause: String,
     },
     /// The cluster is at format 1, or its nodes run release 0.1.0.
     #[error(
@@ -65,9 +73,16 @@ impl AdminError {
         Self::Invalid { reason }
     }
 
+    pub(super) fn denied(denial: Denial, log: Option<&str>) -> Self {
+        let cause = denial.explain(log);
+        Self::Denied { cause }
+    }
+
     pub(super) fn unanswered(misses: &Misses, waited: Duration) -> Self {
         let cause = misses.describe();
-        if misses.old_node().is_some() {
+        if let Some(cause) = misses.denial() {
+            Self::Denied { cause }
+        } else if misses.old_node().is_some() {
             Self::NeedsUpgrade
         } else if misses.are_strangers() {
             Self::invalid(format!("{cause}; a cluster's name cannot change"))

@@ -20,6 +20,8 @@ pub struct ClusterInfo {
     pub members: Vec<MemberInfo>,
     /// The logs, sorted by name.
     pub logs: Vec<LogInfo>,
+    /// The names of the clients that are revoked, sorted. Only an administrator of all logs is told any.
+    pub revoked: Vec<String>,
 }
 
 /// A node of a cluster.
@@ -79,6 +81,7 @@ impl ClusterInfo {
             number: view.is_told().then(|| membership.number()),
             members,
             logs,
+            revoked: membership.revoked().iter().cloned().collect(),
         }
     }
 

@@ -2,6 +2,8 @@
 
 mod error;
 mod info;
+#[cfg(feature = "security")]
+mod revocations;
 mod steps;
 
 use std::fmt;
@@ -159,6 +161,20 @@ impl Admin {
         self.last_known()
     }
 
+    /// Like [`Admin::cluster_or_last_known`], but it is an error if the nodes deny this client.
+    pub fn cluster_unless_denied(&mut self) -> Result<ClusterInfo, AdminError> {
+        let surveyed = (self.line).survey(deadline_after(self.timeout.min(BRIEF_SEARCH)));
+        match surveyed.err().and_then(|misses| misses.denial()) {
+            Some(cause) => Err(AdminError::Denied { cause }),
+            None => Ok(self.last_known()),
+        }
+    }
+
+    fn require_log(&self, name: &str) -> Result<(), AdminError> {
+        let allowed = self.watch.directory.dialer().require_log(name);
+        allowed.map_err(|denial| AdminError::denied(denial, Some(name)))
+    }
+
     fn last_known(&self) -> ClusterInfo {
         ClusterInfo::new(&self.watch.directory, &self.view())
     }
@@ -175,6 +191,7 @@ impl Admin {
 
     /// Makes an empty log, and returns once any client can open it and append.
     pub fn create_log(&mut self, name: &str, options: &LogOptions) -> Result<LogInfo, AdminError> {
+        self.require_log(name)?;
         if options.retain == Some(0) {
             let reason = "`retain` is 0; leave it out to keep everything, or give a size";
             return Err(AdminError::invalid(reason));
@@ -205,6 +222,7 @@ impl Admin {
         to: &Placement,
         progress: impl FnMut(Progress<'_>),
     ) -> Result<(), AdminError> {
+        self.require_log(name)?;
         let (mut chosen, mut has_begun) = (None, false);
         let next = |view: &View, conditions: &Conditions| {
             let (id, replicas) = match &chosen {
@@ -230,6 +248,7 @@ impl Admin {
 
     /// Deletes a log and all of its records, for good.
     pub fn delete_log(&mut self, name: &str) -> Result<(), AdminError> {
+        self.require_log(name)?;
         let mut meant = None;
         let next = |view: &View, _: &Conditions| {
             // The id is kept, so that a new log of the same name is left alone.
@@ -290,6 +309,8 @@ impl Admin {
     }
 
     fn goal(&self, config: &Config, remove: &[&str]) -> Result<Goal, AdminError> {
+        let allowed = self.watch.directory.dialer().require_all_logs();
+        allowed.map_err(|denial| AdminError::denied(denial, None))?;
         let (file, cluster) = (config.cluster(), &self.view().cluster);
         if file != cluster {
             return Err(AdminError::invalid(format!(

@@ -21,10 +21,11 @@ pub use call::{Atomic, Call, Completion, SessionLimits, Ticket, Urgency};
 use entry::{Body, Entry};
 
 use super::route::{Action, Course, Machine, Miss, Route, Steer, Target};
-use crate::Error;
 use crate::wire::client::{ToClient, ToNode};
 use crate::wire::request::{Ack, Append, Command, Condition, Outcome, Request, put_record};
+use crate::wire::rights::Denial;
 use crate::wire::{Ordinal, Position, SessionId, WireError};
+use crate::{Error, Result};
 
 /// What a request costs besides its records, when the backlog is weighed.
 const REQUEST_OVERHEAD_BYTES: usize = 256;
@@ -283,16 +284,27 @@ impl Session {
     }
 
     fn handle_outcome(&mut self, seq: u64, outcome: Outcome) {
+        let succeeded = matches!(outcome, Outcome::Appended(_));
+        self.finish(seq, succeeded, |entry| entry.interpret(outcome));
+    }
+
+    /// A denial speaks only for the copy that was sent on this connection.
+    fn handle_denial(&mut self, seq: u64, denial: Denial) {
+        let error = self.route.denied(denial);
+        self.finish(seq, false, |entry| entry.failure(error, entry.copies - 1));
+    }
+
+    fn finish(&mut self, seq: u64, succeeded: bool, result: impl FnOnce(&Entry) -> Result<u64>) {
         let Some(at) = self.in_flight(seq) else {
             return;
         };
         let entry = &mut self.entries[at];
         entry.has_outcome = true;
         if entry.result.is_none() {
-            entry.result = Some(entry.interpret(outcome));
+            entry.result = Some(result(entry));
         }
         if entry.condition_mut().is_some() {
-            self.end_conditional(at, matches!(outcome, Outcome::Appended(_)));
+            self.end_conditional(at, succeeded);
         }
         self.progress();
     }
@@ -459,6 +471,7 @@ impl Machine for Session {
                 self.hear_stamp(now, stamp);
                 self.handle_outcome(seq, outcome);
             }
+            ToClient::Denied(seq, denial) => self.handle_denial(seq, denial),
             ToClient::Refused { cause, taken } => {
                 let sent = self.entries.range_mut(..self.flight.sent);
                 for entry in sent.filter(|entry| entry.seq > taken && !entry.has_outcome) {
@@ -468,7 +481,7 @@ impl Machine for Session {
                         self.backlog_bytes += entry.len() + REQUEST_OVERHEAD_BYTES;
                     }
                 }
-                self.leave(now, Miss::Refused(cause));
+                self.leave(now, cause.into());
             }
             ToClient::Records { .. }
             | ToClient::ReadEnd(_)

@@ -284,7 +284,7 @@ fn a_listing_needs_a_node_that_answers_but_no_leader() {
 #[cfg(feature = "node")]
 fn an_embedded_client_uses_its_own_node_while_that_has_the_log() {
     let mock = Mock::start();
-    let client = Client::embedded(&mock.file("abc", ""), "a", vec![mock.embed("a")]).unwrap();
+    let client = Client::embedded(&mock.file("abc", ""), "a", vec![mock.embed("a")], None).unwrap();
     let mut admin = admin(&mock, 30_000);
     admin.create_log("shard", &on(&["a", "b"])).unwrap();
     let log = client.log("shard").unwrap();
@@ -344,7 +344,7 @@ fn a_directory_never_steps_back_and_ignores_another_cluster() {
     let file = Mock::start().file("abc", "");
     let first = file.membership();
     let after = |now: &Membership, cluster| now.after(None, Instance(9), ClusterId(cluster));
-    let directory = Directory::new(Some(file), Vec::new(), None);
+    let directory = Directory::new(Some(file), Vec::new(), None, Default::default());
     let from = Endpoint::Remote(Address::parse("a.example:7200").unwrap());
     let learn = |membership| {
         let ToClient::Members(body) = overview(NodeId(0), membership, true) else {

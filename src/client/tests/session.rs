@@ -6,6 +6,7 @@ use crate::client::session::{Atomic, Call, Session, SessionLimits};
 use crate::wire::Ordinal;
 use crate::wire::client::{Refusal, ToClient, ToNode};
 use crate::wire::request::{Ack, Command, Outcome, Request};
+use crate::wire::rights::{Denial, Rights};
 use crate::{Error, Position, Result};
 
 /// A session, and a node's side of its conversation.
@@ -127,6 +128,54 @@ fn appends_of_one_kind_share_a_request_until_it_is_full() {
     assert_eq!(tickets, [(1, 0), (1, 1), (1, 2), (2, 0), (3, 0), (4, 0)]);
     let counts: Vec<_> = rig.sent().iter().map(|sent| terms(sent).count).collect();
     assert_eq!(counts, [3, 1, 1, 1]);
+}
+
+/// Whether a result is a denial, and if so whether the request may have taken effect all the same.
+fn denied(result: &Result<u64>) -> Option<bool> {
+    match result {
+        Err(Error::Denied { .. }) => Some(false),
+        Err(Error::OutcomeUnknown { cause }) => {
+            matches!(**cause, Error::Denied { .. }).then_some(true)
+        }
+        _ => None,
+    }
+}
+
+#[test]
+fn a_denied_request_fails_in_its_turn_and_the_connection_goes_on() {
+    let mut rig = Rig::new(3);
+    rig.append(Ack::Ordered);
+    rig.session.submit(Call::Trim(Position(1)));
+    assert_eq!(rig.append(Ack::Ordered).len(), 2);
+    rig.say(ToClient::Denied(2, Denial::Lacks(Rights::TRIM)));
+    rig.outcome(1, Outcome::Appended(Position(0)));
+    rig.outcome(3, Outcome::Appended(Position(1)));
+    let results = rig.results();
+    assert_eq!((&results[0], &results[2]), (&Ok(0), &Ok(1)));
+    assert_eq!(denied(&results[1]), Some(false));
+    assert_eq!((rig.sent_seqs(), rig.connects), (vec![], vec![0]));
+}
+
+#[test]
+fn a_revocation_is_not_retried_and_leaves_open_what_any_node_may_have_taken() {
+    let mut rig = Rig::new(3);
+    rig.append(Ack::Ordered);
+    rig.cut();
+    assert_eq!(rig.append(Ack::Ordered).len(), 2);
+    rig.refuse(Refusal::Denied(Denial::Revoked), 0);
+    let results = Vec::from_iter(rig.results().iter().map(denied));
+    assert_eq!(results, [Some(true), Some(false)]);
+    assert_eq!((rig.sent_seqs(), rig.session.deadline()), (vec![], None));
+}
+
+#[test]
+fn an_expiry_is_believed_only_once_every_node_says_so() {
+    let mut rig = Rig::new(2);
+    rig.append(Ack::Ordered);
+    rig.refuse(Refusal::Denied(Denial::Expired), 0);
+    assert_eq!((rig.results(), rig.sent_seqs()), (vec![], vec![1]));
+    rig.refuse(Refusal::Denied(Denial::Expired), 0);
+    assert_eq!(denied(&rig.results()[0]), Some(false));
 }
 
 #[test]

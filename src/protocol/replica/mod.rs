@@ -71,6 +71,7 @@ use crate::storage::{self, Disk, Owner, StorageError, Store};
 use crate::wire::client::{Refusal, ToClient, ToNode};
 use crate::wire::datagram::{Datagram, Sender, Speaker, Stage};
 use crate::wire::message::{Ack, Data};
+use crate::wire::rights::Denial;
 use crate::wire::{Format, NodeId};
 
 /// How often the work is done that nothing else prompts.
@@ -423,6 +424,11 @@ impl Replica {
     /// A connection has sent bytes that are no frame. Its last reply tells what was taken before.
     pub fn handle_malformed(&mut self, id: ConnId) {
         self.clients.turn_away(id, Refusal::Malformed);
+    }
+
+    /// Ends a connection whose credential no longer lets it go on. Its last reply tells what was taken.
+    pub fn handle_denial(&mut self, id: ConnId, denial: Denial) {
+        self.clients.turn_away(id, Refusal::Denied(denial));
     }
 
     /// Forgets a connection. The requests that were taken from it are carried out all the same.

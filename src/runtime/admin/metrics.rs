@@ -281,9 +281,21 @@ impl Page {
         ] {
             self.counter(name, help, labels, value);
         }
+        for (cause, value) in crate::runtime::stats::DENIALS.iter().zip(clients.denials) {
+            let help = "Requests and connections that a credential did not allow, by cause.";
+            let labels = format!("{labels},cause=\"{cause}\"");
+            self.counter("client_denials", help, &labels, value);
+        }
+        if let Some(expiry) = clients.soonest_expiry {
+            let help = "When the first credential of a connected client expires, in Unix time.";
+            self.gauge("credential_expiry_seconds", help, labels, expiry.0 / 1000);
+        }
         for (cause, value) in [
             ("over_limit", clients.over_limit),
             ("malformed", clients.malformed),
+            ("no_credential", clients.no_credential),
+            ("bad_handshake", clients.bad_handshakes),
+            ("displaced", clients.displaced),
             ("stalled", clients.stalled),
             ("timed_out", clients.timed_out),
         ] {

@@ -71,6 +71,10 @@ impl Accounts {
         }
     }
 
+    pub fn forget_expiries(&mut self) {
+        (self.stats.iter_mut()).for_each(|stats| stats.soonest_expiry = None);
+    }
+
     pub fn drop_unused_budgets(&mut self) {
         (self.budgets).retain(|_, budget| budget.used() > 0 || budget.is_short());
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
+use crate::membership::Membership;
 use crate::protocol::{ConnId, Time};
 use crate::runtime::context::{Context, PortIndex};
 use crate::runtime::logs::Replicas;
@@ -74,6 +75,16 @@ impl Desk {
     /// How many logs the node holds.
     pub fn held_logs(&self) -> usize {
         self.view.held.len()
+    }
+
+    /// The latest membership that the node has flushed.
+    pub fn membership(&self) -> &Membership {
+        &self.view.membership
+    }
+
+    /// Whether that is more than a guess.
+    pub fn knows_membership(&self) -> bool {
+        self.view.overview.is_some()
     }
 
     pub fn set_view(&mut self, view: Arc<ClusterView>) {
@@ -217,5 +228,5 @@ impl Desk {
 }
 
 pub fn refuse(cause: Refusal) -> Verdict {
-    Verdict::Reply(ToClient::Refused { cause, taken: 0 })
+    Verdict::Reply(super::refusal(cause))
 }

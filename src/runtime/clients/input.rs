@@ -136,6 +136,22 @@ impl Input {
         ToNode::decode(&mut self.buffer)
     }
 
+    /// The first byte that has been received and not decoded.
+    pub fn first_byte(&self) -> Option<u8> {
+        self.buffer.first().copied()
+    }
+
+    /// Gives up all that has been received, since it is no frame.
+    pub fn take_received(&mut self) -> BytesMut {
+        self.busy = false;
+        std::mem::take(&mut self.buffer)
+    }
+
+    /// The size of the buffer that is in use.
+    pub fn size(&self) -> usize {
+        self.lease.as_ref().map_or(self.size, |lease| lease.bytes)
+    }
+
     /// Gives the frame pool its share back, if the frame is done with.
     pub fn settle(&mut self, budget: &mut Budget) {
         if let Some(lease) = self.lease.take_if(|_| self.buffer.is_empty()) {

@@ -44,7 +44,14 @@ impl Seats {
         }
     }
 
-    fn take(self: &Arc<Self>, pool: Pool) -> Option<Seat> {
+    /// Decides about a new connection, on a node that has no key.
+    pub fn admit(self: &Arc<Self>) -> Admission {
+        let serve = self.take(Pool::Served).map(Admission::Serve);
+        let admission = serve.or_else(|| self.take(Pool::Refused).map(Admission::Refuse));
+        admission.unwrap_or(Admission::TurnAway)
+    }
+
+    pub fn take(self: &Arc<Self>, pool: Pool) -> Option<Seat> {
         let limit = match pool {
             Pool::Served | Pool::Watching => self.limit,
             Pool::Refused => REFUSALS,
@@ -84,8 +91,6 @@ pub enum Admission {
     Refuse(Seat),
     /// Tell it why not, and close it at once.
     TurnAway,
-    /// The same, because the node needs its descriptor.
-    NoDescriptor,
 }
 
 pub struct Listener {
@@ -112,22 +117,18 @@ impl Listener {
         }
     }
 
-    /// Takes in a completed accept. A failed one, as for lack of descriptors, is not started again
-    /// before the next [`Listener::arm`], so the core does not spin on it.
+    /// Takes in a completed accept, and tells whether the node can spare its descriptor. A failed one, as
+    /// for lack of descriptors, is not started again before the next [`Listener::arm`], so the core does
+    /// not spin on it.
     pub fn accepted(
         &mut self,
         result: io::Result<Socket>,
         port: &mut Port<'_>,
-    ) -> io::Result<(Socket, Admission)> {
+    ) -> io::Result<(Socket, bool)> {
         self.in_flight -= 1;
         let socket = result?;
         self.arm(port);
-        if !self.seats.reserve.admits_client(&socket) {
-            return Ok((socket, Admission::NoDescriptor));
-        }
-        let serve = || self.seats.take(Pool::Served).map(Admission::Serve);
-        let refuse = || self.seats.take(Pool::Refused).map(Admission::Refuse);
-        let admission = serve().or_else(refuse);
-        Ok((socket, admission.unwrap_or(Admission::TurnAway)))
+        let has_descriptor = self.seats.reserve.admits_client(&socket);
+        Ok((socket, has_descriptor))
     }
 }

@@ -2,13 +2,19 @@
 //!
 //! A connection talks to the [`Desk`] until its hello binds it to a replica. That replica decides which
 //! request is admitted when. While a request waits there, its connection is *paused*, and is not read.
+//! On a node with a key, the [`Guard`] stands before both.
 
 mod accounts;
+mod audit;
+mod connection;
 mod desk;
+mod guard;
 mod input;
 mod listener;
+mod lobby;
 mod table;
 mod tcp;
+mod tls;
 
 use std::io;
 use std::sync::Arc;
@@ -18,80 +24,36 @@ use bytes::BytesMut;
 use socket2::Socket;
 
 use self::accounts::{Account, Accounts};
+use self::connection::{Connection, Link, Partner};
 pub use self::desk::Desk;
 use self::desk::{Binding, Verdict};
-use self::listener::{Admission, Pool};
+use self::guard::Guard;
+use self::listener::Admission;
 pub use self::listener::{Listener, Seats};
 use self::table::{Table, WorkList};
-use self::tcp::{Health, Tcp};
-use super::context::PortIndex;
+use self::tcp::{Driven, Health, Tcp};
+use super::context::{Context, PortIndex};
 use super::descriptors;
 use super::logs::Replicas;
 use super::stats::ClientStats;
 use super::token::{Done, Port, Ring, Unit, What};
 use super::view::ClusterView;
-use crate::client::local::{LocalConn, LocalListener};
+use crate::client::local::LocalListener;
 use crate::io::socket;
 use crate::protocol::{ConnId, Flow, Replica, Time};
-use crate::wire::admin::Outlook;
+use crate::wire::admin::{Outlook, Overview};
 use crate::wire::client::{Frame, Refusal, ToClient, ToNode};
 
 /// A connection makes way for the others after this many messages.
 const MESSAGES_PER_ROUND: usize = 64;
 const INSPECTION_PERIOD: Duration = Duration::from_millis(500);
-const TOO_MANY: ToClient = ToClient::Refused {
-    cause: Refusal::TooManyConnections,
-    taken: 0,
-};
-
-enum Link {
-    Tcp(Box<Tcp>),
-    Local(LocalConn),
-}
-
-/// Who gets a connection's messages.
-#[derive(Clone, Copy)]
-enum Partner {
-    Desk,
-    Replica(Binding),
-    /// It has been refused, and only waits for its client to hear that.
-    Nobody,
-}
-
-struct Connection {
-    link: Link,
-    partner: Partner,
-    account: Account,
-    /// It is not read until its partner resumes it.
-    paused: bool,
-    /// It has only asked about the cluster, so it does not count as a client's open connection.
-    is_watching: bool,
-}
-
-impl Connection {
-    /// Counts it as one that only asks about the cluster, or as one that uses a log. Returns false, and
-    /// changes nothing, if the node has all the connections of that kind that it takes.
-    fn set_watching(&mut self, is_watching: bool, accounts: &mut Accounts) -> bool {
-        let pool = if is_watching {
-            Pool::Watching
-        } else {
-            Pool::Served
-        };
-        if let Link::Tcp(tcp) = &mut self.link
-            && !tcp.seat.move_to(pool)
-        {
-            return false;
-        }
-        let open = &mut accounts.stats(self.account).open;
-        *open = *open + u64::from(self.is_watching) - u64::from(is_watching);
-        self.is_watching = is_watching;
-        true
-    }
-}
+const TOO_MANY: ToClient = refusal(Refusal::TooManyConnections);
 
 pub struct Clients {
+    context: Arc<Context>,
     local: LocalListener,
     desk: Desk,
+    guard: Option<Guard>,
     table: Table<Connection>,
     /// How many of the connections are embedded.
     locals: usize,
@@ -104,8 +66,10 @@ pub struct Clients {
 }
 
 impl Clients {
-    pub fn new(local: LocalListener, desk: Desk) -> Self {
+    pub fn new(context: Arc<Context>, local: LocalListener, desk: Desk) -> Self {
         Self {
+            guard: context.keys.clone().map(Guard::new),
+            context,
             local,
             desk,
             table: Table::new(),
@@ -117,9 +81,10 @@ impl Clients {
         }
     }
 
-    pub fn set_view(&mut self, view: Arc<ClusterView>) {
+    pub fn set_view(&mut self, view: Arc<ClusterView>, replicas: &mut Replicas, now: Time) {
         self.desk.set_view(view);
         self.accounts.share_among(self.desk.held_logs());
+        self.review_guests(replicas, now);
     }
 
     /// A replica has been opened, which some connection may be waiting for.
@@ -139,21 +104,28 @@ impl Clients {
     pub fn accepted(
         &mut self,
         ports: PortIndex,
-        result: io::Result<(Socket, Admission)>,
+        result: io::Result<(Socket, bool)>,
+        replicas: &mut Replicas,
         now: Time,
     ) {
         let account = Account::of_ports(ports);
         let stats = self.accounts.stats(account);
-        let (socket, admission) = match result {
+        let (socket, has_descriptor) = match result {
+            Ok(accepted) if self.guard.is_some() => {
+                return self.enter_lobby(account, accepted, replicas, now);
+            }
             Ok(accepted) => accepted,
             Err(error) if matches!(error.raw_os_error(), Some(libc::EMFILE | libc::ENFILE)) => {
                 return stats.note_shortage(now);
             }
             Err(_) => return,
         };
-        if matches!(admission, Admission::NoDescriptor) {
+        let admission = if has_descriptor {
+            self.context.seats.admit()
+        } else {
             stats.note_shortage(now);
-        }
+            Admission::TurnAway
+        };
         let is_served = matches!(admission, Admission::Serve(_));
         stats.accepted += u64::from(is_served);
         stats.over_limit += u64::from(!is_served);
@@ -164,8 +136,8 @@ impl Clients {
             let _ = socket::send_now(&socket, &frame, None);
             return;
         };
-        let id = self.add(account, |id| {
-            Link::Tcp(Box::new(Tcp::new(id, socket, seat, now)))
+        let id = self.add(account, Partner::Desk, |id| {
+            Link::Tcp(Box::new(Tcp::new(id, socket, Some(seat), now)))
         });
         self.touched.push(id);
         if !is_served {
@@ -211,9 +183,11 @@ impl Clients {
     pub fn feed(&mut self, replicas: &mut Replicas, now: Time) {
         while let Some(local) = self.local.accept() {
             self.locals += 1;
-            let id = self.add(Account::of_ports(PortIndex::SHARED), |id| {
+            let id = self.add(Account::of_ports(PortIndex::SHARED), Partner::Desk, |id| {
                 Link::Local(local.tagged(id.0))
             });
+            let connection = self.table.get(id).expect("it was just added");
+            connection.guest = self.guard.as_ref().map(Guard::embedded_guest);
             self.readable.push(id);
         }
         while let Some(tag) = self.local.next_with_news() {
@@ -227,6 +201,7 @@ impl Clients {
             let Some(id) = self.readable.pop() else { break };
             self.read(id, replicas, now);
         }
+        self.shake_hands(now);
     }
 
     /// Gathers a replica's replies, and resumes its connections. Goes after its poll.
@@ -249,7 +224,11 @@ impl Clients {
 
     /// When to call [`Clients::feed`] at the latest.
     pub fn deadline(&self) -> Time {
-        self.desk.deadline()
+        if self.has_input() {
+            return Time(0);
+        }
+        let lobby = self.guard.iter().map(|guard| guard.lobby.deadline());
+        lobby.fold(self.desk.deadline(), Time::min)
     }
 
     /// Starts the turn's sends, one for each connection, and its receives.
@@ -261,15 +240,19 @@ impl Clients {
                 account,
                 ..
             }) = self.table.get(id)
-                && !tcp.drive(self.accounts.budget(*account), port, now)
             {
-                self.remove(id, replicas);
+                match tcp.drive(self.accounts.budget(*account), port, now) {
+                    Driven::Waiting => {}
+                    Driven::Readable => self.readable.push(id),
+                    Driven::Ended => self.remove(id, replicas),
+                }
             }
         }
     }
 
     /// Ends the connections that are past their limits.
     pub fn tidy(&mut self, replicas: &mut Replicas, ring: &mut Ring, now: Time) {
+        self.flush_audit();
         if now < self.next_inspection {
             return;
         }
@@ -282,6 +265,7 @@ impl Clients {
             ended.extend((health != Health::Fine).then_some(*id));
         }
         ended.into_iter().for_each(|id| self.remove(id, replicas));
+        self.review_guests(replicas, now);
         self.shed(replicas, now);
         self.accounts.drop_unused_budgets();
     }
@@ -292,12 +276,15 @@ impl Clients {
     }
 
     /// Closes the newest connections if the rest of the process has taken the descriptors that were
-    /// left for the node's files. Their clients go on at other nodes.
+    /// left for the node's files. Their clients go on at other nodes. Strangers go first.
     fn shed(&mut self, replicas: &mut Replicas, now: Time) {
         if self.table.count() == self.locals {
             return;
         }
         for _ in 0..descriptors::shortfall() {
+            if self.displace_stranger(replicas, now) {
+                continue;
+            }
             let remote = (self.table.iter()).filter(|(_, it)| matches!(it.link, Link::Tcp(_)));
             let Some((newest, account)) = remote.map(|(id, it)| (*id, it.account)).max() else {
                 break;
@@ -307,12 +294,18 @@ impl Clients {
         }
     }
 
-    fn add(&mut self, account: Account, link: impl FnOnce(ConnId) -> Link) -> ConnId {
+    fn add(
+        &mut self,
+        account: Account,
+        partner: Partner,
+        link: impl FnOnce(ConnId) -> Link,
+    ) -> ConnId {
         self.accounts.stats(account).open += 1;
         self.table.insert(|id| Connection {
             link: link(id),
-            partner: Partner::Desk,
+            partner,
             account,
+            guest: None,
             paused: false,
             is_watching: false,
         })
@@ -340,16 +333,24 @@ impl Clients {
         }
         let mut replica = match connection.partner {
             Partner::Nobody => return,
+            Partner::Lobby => return self.hear_stranger(id, now),
             Partner::Desk => None,
             Partner::Replica(Binding { log, .. }) => replicas.wake(log),
         };
         let account = connection.account;
         let budget = self.accounts.budget(account);
         for _ in 0..MESSAGES_PER_ROUND {
-            let next = match &mut connection.link {
-                Link::Tcp(tcp) => tcp.next(budget),
+            let mut next = match &mut connection.link {
+                Link::Tcp(tcp) => tcp.next(budget, now),
                 Link::Local(local) => Ok(local.recv()),
             };
+            if let (Some(guard), Ok(Some(message))) = (&mut self.guard, &mut next) {
+                let guest = connection.guest.as_mut().expect("it has left the lobby");
+                if let Err(denial) = guard.check(guest, message, self.desk.membership(), now) {
+                    self.deny(id, (message, denial), replicas, now);
+                    break;
+                }
+            }
             let verdict = match (next, &mut replica) {
                 (Ok(None), _) => return,
                 (Ok(Some(message)), Some(replica)) => match replica.handle_client(now, id, message)
@@ -414,6 +415,15 @@ impl Clients {
         let Some(connection) = self.table.get(id) else {
             return;
         };
+        match (connection.pass(), &mut message) {
+            (Some(pass), ToClient::Refused { cause, .. }) => pass.censor(cause),
+            (Some(pass), ToClient::Members(overview)) if !overview.is_empty() => {
+                if let Some(part) = pass.visible_part(self.desk.membership()) {
+                    *overview = Overview::encoded_with(overview, &part);
+                }
+            }
+            _ => {}
+        }
         match (connection.partner, &mut message) {
             (Partner::Nobody, _) => return,
             (partner, ToClient::Refused { cause, .. }) => {
@@ -452,6 +462,7 @@ impl Clients {
 
     fn discard(&mut self, id: ConnId) -> Option<Partner> {
         let connection = self.table.remove(id)?;
+        self.guard.iter_mut().for_each(|it| it.lobby.leave(id));
         self.accounts.stats(connection.account).open -= u64::from(!connection.is_watching);
         match connection.link {
             Link::Tcp(mut tcp) => (tcp.input).release(id, self.accounts.budget(connection.account)),
@@ -459,6 +470,11 @@ impl Clients {
         }
         Some(connection.partner)
     }
+}
+
+/// Ends a connection from which no request was taken.
+const fn refusal(cause: Refusal) -> ToClient {
+    ToClient::Refused { cause, taken: 0 }
 }
 
 fn port(ring: &mut Ring) -> Port<'_> {

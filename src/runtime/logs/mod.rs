@@ -74,7 +74,7 @@ impl Logs {
             ordering: parts.ordering,
             replicas: Replicas::new(context.boards.clone()),
             endpoints: Endpoints::new(context.clone(), parts.addresses, buffers, mailbox.clone()),
-            clients: Clients::new(parts.local, desk),
+            clients: Clients::new(context.clone(), parts.local, desk),
             openings: Openings::new(context, mailbox),
             closings: Vec::new(),
             is_starting: true,
@@ -110,7 +110,7 @@ impl Logs {
             (Unit::Replica(log), done) => replicas.complete(log, what, done, now),
             (Unit::Endpoint(index), Done::Accepted(result)) => {
                 if let Some(listener) = self.endpoints.listener(index) {
-                    (self.clients).accepted(index, listener.accepted(result, port), now);
+                    (self.clients).accepted(index, listener.accepted(result, port), replicas, now);
                 }
             }
             (Unit::Endpoint(index), done) => {
@@ -164,7 +164,7 @@ impl Logs {
         match mail {
             ToLogs::View(view) => {
                 self.endpoints.set_view(view.clone(), now);
-                self.clients.set_view(view);
+                self.clients.set_view(view, &mut self.replicas, now);
             }
             ToLogs::Open(new) => {
                 let spec = &new.assignment.placement.spec;

@@ -4,6 +4,7 @@
 //! Whatever a script forges gets a good checksum, so that it reaches the code behind the check.
 
 mod client;
+mod credential;
 mod datagram;
 mod files;
 mod rig;
@@ -16,6 +17,7 @@ use std::any::Any;
 use std::panic::{self, UnwindSafe};
 
 pub use client::client_frame;
+pub use credential::credential;
 pub use datagram::datagram;
 pub use files::segment;
 pub use sealed::sealed;

@@ -138,6 +138,8 @@ impl Nemesis {
             },
             18..21 if !self.fragile.contains(&node) || self.rng.bool() => Change::Remove(node),
             21 if log != LogId(0) => Change::DeleteLog(log),
+            21 if cluster.is_revoked("app") => Change::Reinstate("app".into()),
+            21 => Change::Revoke("app".into()),
             22 => Change::Retain(log, retain),
             23 => {
                 let follows = if self.rng.bool() {
