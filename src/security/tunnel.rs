@@ -42,7 +42,6 @@ pub(super) fn provider() -> Arc<CryptoProvider> {
 }
 
 /// Opens the tunnels of a client with one credential.
-#[derive(Debug)]
 pub(crate) struct Connector {
     /// It never changes, so no panic can leave it broken.
     config: AssertUnwindSafe<Arc<ClientConfig>>,

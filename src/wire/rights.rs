@@ -25,6 +25,7 @@ impl Rights {
     /// the cluster and revoke credentials.
     pub const ADMIN: Self = Self(8);
     /// All four.
+    #[cfg_attr(not(feature = "security"), allow(dead_code))]
     pub const ALL: Self = Self(15);
 
     const NAMED: [(Self, &str); 4] = [

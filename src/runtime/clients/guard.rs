@@ -187,7 +187,7 @@ impl Clients {
         let connection = self.table.get(id).expect("a stranger has a connection");
         connection.guest = Some(Guest::new(pass, address));
         let cause = if let Err(denial) = standing {
-            self.note_denial(id, denial, "connect", now);
+            self.note_denial(id, denial, "a connection", now);
             Refusal::Denied(denial)
         } else if !can_judge {
             Refusal::Unavailable
@@ -222,10 +222,10 @@ impl Clients {
             _ => None,
         };
         let what = match (log, message) {
-            (_, ToNode::Upgrade) => "upgrade the cluster".into(),
-            (_, ToNode::Consult(Some(proposal))) => format!("propose {:?}", proposal.change),
-            (Some(log), _) => format!("use the log {log:?}"),
-            (None, _) => "ask for the membership".into(),
+            (_, ToNode::Upgrade) => "an upgrade".into(),
+            (_, ToNode::Consult(Some(proposal))) => format!("the change {:?}", proposal.change),
+            (Some(log), _) => format!("a request on the log {log:?}"),
+            (None, _) => "the membership".into(),
         };
         self.note_denial(id, denial, &what, now);
         match (message, denial) {
@@ -253,7 +253,7 @@ impl Clients {
             }
         }
         for (id, denial) in ended {
-            self.note_denial(id, denial, "stay connected", now);
+            self.note_denial(id, denial, "its open connection", now);
             self.expel(id, denial, replicas, now);
         }
     }
@@ -286,10 +286,7 @@ impl Clients {
         {
             self.accounts.stats(*account).note_denial(denial);
             guard.audit.note(Topic::Denial, now, || {
-                format!(
-                    "denied {}, since {denial}: it may not {what}",
-                    guest.describe()
-                )
+                format!("denied {} {what}: {denial}", guest.describe())
             });
         }
     }

@@ -11,6 +11,7 @@ use crate::wire::datagram::{Sender, Speaker, Stage};
 use crate::wire::intro::{Intro, Objection, Start};
 use crate::wire::message::*;
 use crate::wire::request::{self, Append, Command, Condition, Outcome, Request, put_record};
+use crate::wire::rights::{Denial, Rights};
 use crate::wire::{BatchId, DiskId, LogId, NodeId, Position, SessionId, StreamId, batch, put};
 use crate::wire::{ClusterId, StartId};
 
@@ -386,6 +387,11 @@ impl Samples {
             [Refusal::Elsewhere, Refusal::Deleted]
                 .map(|cause| ToClient::Refused { cause, taken: 1 }),
         );
+        let cause = Refusal::Denied(Denial::Revoked);
+        answers.extend([
+            ToClient::Refused { cause, taken: 1 },
+            ToClient::Denied(1, Denial::Lacks(Rights::TRIM)),
+        ]);
         (asked, answers)
     }
 

@@ -48,12 +48,13 @@ fn each_right_allows_its_calls_and_a_denial_spoils_no_other_request() {
     assert_admin_denied(user.create_log("new", &LogOptions::new()), "`admin`");
     assert_admin_denied(user.delete_log("other"), "`admin`");
     assert_admin_denied(user.revoke("read"), "`admin`");
+    assert_admin_denied(user.reinstate("read"), "`admin`");
     assert_eq!(user.logs().unwrap().len(), 2);
     let upgrade = cluster.client(&Grant::new("user", Rights::READ)).upgrade();
     assert!(matches!(upgrade, Err(UpgradeError::Denied { .. })));
     let mut admin = cluster.client(&Grant::new("ops", Rights::ADMIN)).admin();
     admin.delete_log("other").unwrap();
-    cluster.await_metric("htp_client_denials_total", "right", 18);
+    cluster.await_metric("htp_client_denials_total", "right", 19);
 }
 
 #[test]
