@@ -1,6 +1,6 @@
 ---
 # Installs the cluster, starts it, and makes its nodes and logs match the inventory. A running node is
-# restarted only to take new addresses: restart.yml applies new programs and settings.
+# restarted only to take new addresses or security: restart.yml applies new programs and settings.
 - name: Install the programs and the cluster file
   hosts: htp_nodes:htp_load
   gather_facts: false
@@ -44,6 +44,18 @@
       ansible.builtin.import_role:
         name: htp
         tasks_from: apply
+
+- name: Restart the nodes whose security has changed, in turn
+  hosts: htp_nodes
+  gather_facts: false
+  become: true
+  serial: 1
+  any_errors_fatal: true
+  tasks:
+    - name: Give this node its new security
+      ansible.builtin.import_role:
+        name: htp
+        tasks_from: resecure
 
 # The group htp_retired is optional, and Ansible warns of a pattern that names a missing group.
 - name: Stop the nodes that have left

@@ -128,6 +128,10 @@ class Rack:
     def path(self, host: str, path: str) -> Path:
         return self.ssh.path(self.hosts[host], path)
 
+    def keys(self, host: str) -> list[str]:
+        """The text of each key that a host has."""
+        return [file.read_text() for file in self.path(host, "/etc/htp/keys").glob("*")]
+
     def pids(self) -> set[int]:
         return {int(self.path(name, "/run/htp.pid").read_text()) for name in self.nodes}
 

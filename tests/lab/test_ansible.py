@@ -15,14 +15,23 @@ HOSTS = [*ROLES, "load"]
 
 
 def check_deploy(rack: Rack) -> None:
-    rack.play("deploy.yml")
+    first = rack.play("deploy.yml", "-vvv", "--diff")
     assert {Path(f"/proc/{pid}").stat().st_uid for pid in rack.pids()}.isdisjoint({0})
     assert len({rack.path(name, CONFIG).read_text() for name in HOSTS}) == 1
     unit = "/etc/systemd/system/htp.service"
     assert rack.run("a", "systemd-analyze", "verify", unit) == ""
     rack.run("a", "systemd-analyze", "security", "--offline=true", "--threshold=20", unit)
 
-    assert re.findall(r"changed=(\d+)", rack.play("deploy.yml")) == ["0"] * len(HOSTS)
+    again = rack.play("deploy.yml", "-vvv", "--diff")
+    assert re.findall(r"changed=(\d+) +unreachable", again) == ["0"] * len(HOSTS)
+
+    key = (rack.dir / "secrets/rack.key").read_text()
+    assert key.split()[-1] not in first + again
+    assert all(rack.keys(name) == [key] for name in ROLES)
+    assert rack.keys("load") == []
+    stranger = rack.ssh.command(rack.hosts["load"], "/usr/local/bin/htp", "tail", "--connect")
+    address = f"{rack.hosts['a'].address(1)}:7200"
+    assert subprocess.run([*stranger, address], capture_output=True).returncode == 1
 
 
 def check_benchmark(rack: Rack) -> None:
@@ -113,6 +122,11 @@ def test_a_rolling_upgrade_switches_the_format_only_when_asked(lab: Lab) -> None
     rack.play("upgrade.yml", htp_upgrade_format=True)
     assert rack.formats() == {2}
     assert rack.pids() == pids
+    refusal = words_of(rack.play("deploy.yml", fails=True, htp_security="required"))
+    assert "Deploy each stage in turn" in refusal
+    rack.play("deploy.yml", htp_security="send")
+    assert rack.pids().isdisjoint(pids)
+    assert all(len(rack.keys(name)) == 1 for name in ROLES)
     writer.wait_progress()
     writer.finish()
     rack.check_copies(writer)

@@ -9,6 +9,11 @@ htp_mtu: 1500
 htp_settings: {}
 htp_ports: { data: 7100, client: 7200, control: 7300, admin: 7400 }
 
+# Security. The key files are on the controller.
+htp_security: auto
+htp_key_file: "{{ hostvars[groups.htp_nodes[0]].inventory_dir }}/secrets/{{ htp_cluster }}.key"
+htp_other_key_file: ""
+
 # Each node
 htp_name: "{{ inventory_hostname_short }}"
 htp_cores: {}

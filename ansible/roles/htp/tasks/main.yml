@@ -13,6 +13,9 @@
   ansible.builtin.import_tasks: survey.yml
   when: htp_is_node
 
+- name: Settle the security
+  ansible.builtin.import_tasks: security.yml
+
 - name: Make the directories
   ansible.builtin.file:
     path: "{{ item }}"
@@ -23,6 +26,10 @@
 - name: Install the programs
   ansible.builtin.import_tasks: programs.yml
   notify: Ask for a restart
+
+- name: Give each node its user and its keys
+  ansible.builtin.import_tasks: keys.yml
+  when: htp_is_node
 
 - name: Check the change
   ansible.builtin.import_tasks: plan.yml

@@ -1,12 +1,4 @@
 ---
-- name: Make the service's user
-  ansible.builtin.user:
-    name: "{{ htp_user }}"
-    system: true
-    home: /nonexistent
-    create_home: false
-    shell: /usr/sbin/nologin
-
 - name: Make the data directory
   ansible.builtin.file:
     path: "{{ htp_data_dir }}"
@@ -27,3 +19,7 @@
 - name: Start the node
   ansible.builtin.import_tasks: start.yml
   when: not (ansible_check_mode and htp_is_blank)
+
+- name: Record the security of a node that has just started
+  ansible.builtin.import_tasks: secured.yml
+  when: "'running' not in htp_survey.stdout_lines and htp_protection != htp_running_protection"

@@ -12,6 +12,11 @@
     - name: Stop the node
       ansible.builtin.import_tasks: stop.yml
 
+    - name: Delete its keys
+      ansible.builtin.file:
+        path: "{{ htp_key_dir }}"
+        state: absent
+
     - name: Disable the service
       ansible.builtin.systemd_service:
         name: htp

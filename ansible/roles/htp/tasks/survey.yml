@@ -5,7 +5,7 @@
     htp_addresses: >-
       {{ htp_node.items() | selectattr(0, 'in', htp_ports) | selectattr(1) | map('join', '=') }}
   ansible.builtin.command:
-    argv: "{{ ['sh', '-s', htp_initialised_mark, htp_data_dir] + htp_addresses }}"
+    argv: "{{ ['sh', '-s', htp_initialised_mark, htp_security_record, htp_data_dir] + htp_addresses }}"
     stdin: "{{ lookup('ansible.builtin.file', 'survey.sh') }}"
   register: htp_survey
   changed_when: false

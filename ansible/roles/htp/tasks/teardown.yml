@@ -14,11 +14,11 @@
     enabled: false
   when: htp_unit_file.stat.exists and htp_service_manager == 'systemd'
 
-- name: Remove the unit, the programs and the cluster file
+- name: Remove the unit, the programs, the cluster file and the keys
   ansible.builtin.file:
     path: "{{ item }}"
     state: absent
-  loop: ["{{ htp_unit }}", "{{ htp_program }}", "{{ htp_bin_dir }}/htp-bench", "{{ htp_config }}"]
+  loop: ["{{ htp_unit }}", "{{ htp_program }}", "{{ htp_bin_dir }}/htp-bench", "{{ htp_config }}", "{{ htp_key_dir }}"]
 
 - name: Delete the data, if asked
   when: htp_is_node and htp_delete_data | bool
@@ -27,7 +27,7 @@
       ansible.builtin.file:
         path: "{{ item }}"
         state: absent
-      loop: ["{{ htp_data_dir }}", "{{ htp_initialised_mark }}"]
+      loop: ["{{ htp_data_dir }}", "{{ htp_initialised_mark }}", "{{ htp_security_record }}"]
 
     - name: Remove the user that owned it
       ansible.builtin.user:

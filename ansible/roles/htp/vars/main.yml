@@ -6,6 +6,11 @@ htp_pid_file: /run/htp.pid
 htp_is_node: "{{ inventory_hostname in groups.htp_nodes }}"
 # Present once the cluster has been initialised. It is off the data disk, so it outlives one.
 htp_initialised_mark: "{{ htp_config_dir }}/{{ htp_cluster }}.initialised"
+htp_key_dir: "{{ htp_config_dir }}/keys"
+htp_key_files: "{{ [htp_key_file, htp_other_key_file] | select }}"
+htp_security_record: "{{ htp_config_dir }}/{{ htp_cluster }}.security"
+# In the order in which a running cluster goes through them.
+htp_security_stages: [disabled, send, accept, required]
 
 # These follow from survey.yml. files/survey.sh explains the findings.
 htp_findings: >-
@@ -21,6 +26,15 @@ htp_is_new: >-
 htp_is_format_1: >-
   {{ htp_filled_hosts | length > 0 and 'ht-paxos format 2' not in htp_findings.values() | flatten }}
 htp_is_changeable: "{{ not htp_is_new and not htp_is_format_1 }}"
+htp_running_protection: >-
+  {{ htp_survey.stdout_lines | select('match', 'security ') | map('replace', 'security ', '') | map('from_json')
+  | first | default({'stage': 'disabled', 'key_ids': []}) }}
+htp_recorded_stages: >-
+  {{ htp_findings.values() | flatten | select('match', 'security ') | map('replace', 'security ', '')
+  | map('from_json') | map(attribute='stage') }}
+# The stages that the nodes are at, lowest first. A node with data and no record has no security.
+htp_running_stages: >-
+  {{ htp_security_stages | select('in', htp_recorded_stages or (['disabled'] if htp_filled_hosts else [])) }}
 
 # The host that runs `htp apply`. It must be on LAN 1, and in check mode have the programs already.
 htp_operator_host: >-

@@ -6,7 +6,19 @@
   register: htp_bench_scratch
 
 - name: Run and fetch
+  vars:
+    htp_bench_secret: "{{ hostvars[groups.htp_nodes[0]].htp_bench_credential.stdout }}"
   block:
+    # The name is hidden, so the file is not fetched with the results.
+    - name: Install the credential
+      ansible.builtin.copy:
+        content: "{{ htp_bench_secret }}\n"
+        dest: "{{ htp_bench_scratch.path }}/.credential"
+        mode: "0600"
+      diff: false
+      no_log: true
+      when: htp_bench_secret != ''
+
     # Started in the background, so that all load hosts run at once however few forks there are.
     - name: Start the sweep
       ansible.builtin.command: >-
@@ -16,6 +28,7 @@
         {{ [htp_bench_rates or htp_bench_windows] | flatten | join(',') }}
         --ack {{ [htp_bench_acks] | flatten | join(',') }}
         --duration {{ htp_bench_duration }} --warmup {{ htp_bench_warmup }}
+        {{ '--credential ' ~ htp_bench_scratch.path ~ '/.credential' if htp_bench_secret else '' }}
         {{ '--log ' ~ htp_bench_log | quote if htp_bench_log else '' }}
       async: "{{ htp_bench_timeout_seconds }}"
       poll: 0

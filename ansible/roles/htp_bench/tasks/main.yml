@@ -18,6 +18,10 @@
   delegate_to: localhost
   run_once: true
 
+- name: Get a credential for the load hosts
+  ansible.builtin.import_tasks: credential.yml
+  when: inventory_hostname == groups.htp_nodes[0]
+
 - name: Save the counters before the load
   ansible.builtin.import_tasks: counters.yml
   vars:
