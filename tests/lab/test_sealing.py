@@ -35,8 +35,11 @@ class Packet:
 
 
 @contextmanager
-def capture(cluster: Cluster, node: Node) -> Iterator[list[Packet]]:
-    """The datagrams that reach a node's host meanwhile. The list is filled at the end."""
+def capture(cluster: Cluster, node: Node, tcp: bytearray | None = None) -> Iterator[list[Packet]]:
+    """The datagrams that reach a node's host meanwhile, and in `tcp` the packets of its clients.
+
+    Both are filled at the end.
+    """
     for sender in cluster.nodes:
         sender.host.set_offload(False)  # So that each packet holds one datagram.
     packets: list[Packet] = []
@@ -52,6 +55,8 @@ def capture(cluster: Cluster, node: Node) -> Iterator[list[Packet]]:
                 while raw := tap.recv(1 << 16, socket.MSG_DONTWAIT):
                     if raw[9] == socket.IPPROTO_UDP:
                         packets.append(Packet(lan, raw))
+                    elif tcp is not None and lan == 1:
+                        tcp += raw
 
 
 def inject(sender: Host, node: Node, packet: Packet) -> None:
@@ -89,13 +94,17 @@ def test_with_a_key_a_node_joins_a_batch_goes_once_and_doctor_passes(start: Star
 
 
 @pytest.mark.parametrize("keyed", [True, False], ids=["key", "no-key"])
-def test_only_without_a_key_do_datagrams_show_records_and_names(start: Start, keyed: bool) -> None:
+def test_only_without_a_key_do_the_links_show_records_and_names(start: Start, keyed: bool) -> None:
     cluster = start(security={} if keyed else None)
-    with capture(cluster, cluster["b"]) as packets:
+    tcp = bytearray()
+    with capture(cluster, cluster["b"], tcp) as packets:
         create = ("log", "create", LOG_NAME, "--config", cluster.config)
         subprocess.run(cluster.client.command(cluster.program, *create), timeout=60, check=True)
         cluster.htp("append", "--log", LOG_NAME, "--node", "a", stdin=RECORD + b"\n")
         wait_until(lambda: cluster["b"].tail(LOG_NAME) == 1, "the record to reach b")
+        cluster.htp("append", "--log", LOG_NAME, "--node", "b", stdin=RECORD + b"\n")
+    assert (RECORD in tcp) != keyed
+    assert not keyed or LOG_NAME.encode() not in tcp
     seen = b"".join(packet.payload for packet in packets)
     # A change of membership travels in pieces of 8 bytes.
     pieces = [LOG_NAME.encode()[at : at + 5] for at in range(len(LOG_NAME) - 4)]

@@ -22,7 +22,11 @@ LINK_BYTES = 200e6 / 8
 
 @contextmanager
 def running(
-    nodes: int = 3, multicast: bool = True, retain: str = "", sequencers: int | None = None
+    nodes: int = 3,
+    multicast: bool = True,
+    retain: str = "",
+    sequencers: int | None = None,
+    secure: bool = False,
 ) -> Iterator[Cluster]:
     """A cluster with the product's default settings, whose nodes all have both roles.
 
@@ -34,7 +38,10 @@ def running(
             specs[number] = NodeSpec(f"n{number}", ("disseminator",))
         logs = [{"name": "default", "retain": retain}] if retain else []
         tuning = {"segment_size": "64MiB"}
-        cluster = Cluster(lab, specs, multicast=multicast, logs=logs, tuning=tuning)
+        security: dict[str, object] | None = {} if secure else None
+        cluster = Cluster(
+            lab, specs, multicast=multicast, logs=logs, tuning=tuning, security=security
+        )
         try:
             cluster.start()
             yield cluster

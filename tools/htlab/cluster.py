@@ -25,6 +25,7 @@ from .system import Arg, LabError, wait_until
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 TARGET = Path(os.environ.get("CARGO_TARGET_DIR", CHECKOUT / "target"))
+CLIENT_PORT = 7200
 ADMIN_PORT = 7400
 MULTICAST = {"data": "239.77.1.1:7500", "votes": "239.77.2.1:7600", "decisions": "239.77.2.2:7601"}
 
@@ -314,7 +315,7 @@ class Cluster:
         }
         if node.spec.holds_records:
             table["data"] = f"{node.host.address(1)}:7100"
-            table["client"] = f"{node.host.address(1)}:7200"
+            table["client"] = f"{node.host.address(1)}:{CLIENT_PORT}"
         if node.spec.logs is not None:
             table["logs"] = node.spec.logs
         if self._pinned:

@@ -15,6 +15,13 @@
     mode: "0700"
   when: htp_protection.stage != 'disabled'
 
+# A node that has kept strangers out refuses to start at a lower stage while this file is there.
+- name: Allow the step back that the inventory asks for
+  ansible.builtin.file:
+    path: "{{ htp_data_dir }}/secure"
+    state: absent
+  when: htp_running_protection.stage == 'required' and htp_protection.stage != 'required'
+
 # A key's file is named for its id, so the cluster file switches from one set of keys to the next at once.
 - name: Install the keys
   ansible.builtin.copy:
