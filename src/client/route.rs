@@ -377,6 +377,8 @@ impl Route {
             // acknowledged as durable, which a session never gives up.
             self.connect_at = now + self.pause;
             self.pause = LONGEST_PAUSE.min(self.pause * 2);
+            // The next call asks another node, since this one may have missed a reinstatement.
+            self.order.rotate_left(1);
             return Some(self.denied(denial));
         }
         if self.misses.len() == self.order.len() {

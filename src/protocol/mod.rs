@@ -27,7 +27,7 @@ pub use outbox::{Dest, Transmit};
 pub use queues::ReplicaLink;
 pub use replica::{ConnId, Flow, Replica};
 pub use status::{Fatal, OrderingStatus, ReplicaStatus};
-pub use time::Time;
+pub use time::{Allowance, Time};
 pub use trouble::{Trouble, Warning};
 
 /// A node's row in a table, which grows as members are added.

@@ -52,6 +52,25 @@ pub fn backoff(first: Duration, tries: u32, rng: &mut fastrand::Rng) -> Duration
     wait + wait * rng.u32(..64) / 256
 }
 
+/// Bounds the rate of something that others can provoke.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allowance {
+    /// When a whole burst will be allowed again.
+    full_at: Time,
+}
+
+impl Allowance {
+    /// Whether it may happen now, if it may `burst` times at once and in the long run once a `period`.
+    pub fn take(&mut self, now: Time, period: Duration, burst: u32) -> bool {
+        let full_at = self.full_at.max(now) + period;
+        let is_allowed = full_at - now <= period * burst;
+        if is_allowed {
+            self.full_at = full_at;
+        }
+        is_allowed
+    }
+}
+
 /// A smoothed round trip, from which to tell late from lost.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct RoundTrip(Duration);

@@ -51,6 +51,12 @@ pub fn logs_with_open_files() -> usize {
     (limit() as usize / PER_DIRECTORY).max(2)
 }
 
+/// How many connections that have proven nothing each of a node's `cores` may hold. A core can close
+/// only its own, so they must not take the descriptors that another core's clients need.
+pub fn strangers_per_core(cores: usize) -> usize {
+    (limit() as usize / (2 * cores)).max(1)
+}
+
 /// How many clients must go, because the rest of the process has used the reserve up.
 pub fn shortfall() -> usize {
     let limit = limit();

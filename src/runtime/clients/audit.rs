@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::protocol::Time;
+use crate::protocol::{Allowance, Time};
 use crate::runtime::disk::Helpers;
 
 /// How many lines of one topic may come at once.
@@ -35,18 +35,10 @@ impl Topic {
     }
 }
 
-#[derive(Clone, Copy, Default)]
-struct Allowance {
-    /// When a whole burst will be allowed again.
-    full_at: Time,
-    /// How many lines were left out since the last one.
-    skipped: u64,
-}
-
 #[derive(Default)]
 pub struct Audit {
-    /// By [`Topic`].
-    allowances: [Allowance; 3],
+    /// By [`Topic`], each with how many lines were left out since its last one.
+    allowances: [(Allowance, u64); 3],
     waiting: Vec<String>,
     /// Shared with a helper while that writes.
     writing: Arc<()>,
@@ -55,17 +47,14 @@ pub struct Audit {
 impl Audit {
     /// Adds a line, if the topic's rate allows it. The line may hold anything that a client has sent.
     pub fn note(&mut self, topic: Topic, now: Time, line: impl FnOnce() -> String) {
-        let allowance = &mut self.allowances[topic as usize];
-        let full_at = allowance.full_at.max(now) + topic.period();
-        if full_at - now > topic.period() * BURST || self.waiting.len() >= MAX_WAITING {
-            allowance.skipped += 1;
+        let (allowance, skipped) = &mut self.allowances[topic as usize];
+        if self.waiting.len() >= MAX_WAITING || !allowance.take(now, topic.period(), BURST) {
+            *skipped += 1;
             return;
         }
-        allowance.full_at = full_at;
         let mut line = printable(&line());
-        if allowance.skipped > 0 {
-            line += &format!(" ({} such lines were left out)", allowance.skipped);
-            allowance.skipped = 0;
+        if *skipped > 0 {
+            line += &format!(" ({} such lines were left out)", std::mem::take(skipped));
         }
         self.waiting.push(line);
     }

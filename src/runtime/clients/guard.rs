@@ -21,6 +21,7 @@ use super::{Clients, refusal};
 use crate::membership::Membership;
 use crate::membership::plan::Step;
 use crate::protocol::{ConnId, Time};
+use crate::runtime::descriptors;
 use crate::runtime::logs::Replicas;
 use crate::security::{Acceptor, Keyring, Pass, TLS_FIRST_BYTE, UnixMillis};
 use crate::wire::client::{CREDENTIAL_REQUIRED, Refusal, ToClient, ToNode};
@@ -105,7 +106,8 @@ impl Clients {
         let Some(address) = socket.peer_addr().ok().and_then(|it| it.as_socket()) else {
             return;
         };
-        let has_room = has_descriptor && !self.guard().lobby.is_full();
+        let share = descriptors::strangers_per_core(self.context.replica_cores);
+        let has_room = has_descriptor && !self.guard().lobby.is_full(share);
         if !has_room && !self.displace_stranger(replicas, now) {
             return self.accounts.stats(account).note_shortage(now);
         }

@@ -2,7 +2,7 @@
 //!
 //! They take none of the seats of proven clients. When the lobby is full, a newcomer displaces the oldest
 //! connection of the host that has the most. Handshakes get a bounded share of the core's time, and
-//! those of the hosts with the fewest connections go first. So a crowd mostly delays itself.
+//! the hosts take turns at it. So a crowd mostly delays itself.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -32,7 +32,11 @@ pub struct Lobby {
     strangers: BTreeMap<ConnId, Stranger>,
     /// How many of them each host has.
     crowds: BTreeMap<IpAddr, usize>,
-    /// How many of them have a ticket.
+    /// The number of each host's last step. It outlives the connections, or a host could come first
+    /// again and again by opening new ones.
+    last_steps: BTreeMap<IpAddr, u64>,
+    steps: u64,
+    /// How many of the strangers have a ticket.
     waiting: usize,
     last_ticket: u64,
     /// When the steps so far will have been paid for by the share.
@@ -40,8 +44,9 @@ pub struct Lobby {
 }
 
 impl Lobby {
-    pub fn is_full(&self) -> bool {
-        self.strangers.len() >= MAX_STRANGERS
+    /// Whether it has as many as it can hold, or as its share of the process's `descriptors`.
+    pub fn is_full(&self, descriptors: usize) -> bool {
+        self.strangers.len() >= MAX_STRANGERS.min(descriptors)
     }
 
     pub fn enter(&mut self, id: ConnId, address: SocketAddr) {
@@ -97,7 +102,7 @@ impl Lobby {
         }
     }
 
-    /// The connection whose handshake may take a step now. Among equal hosts, a handshake that has begun
+    /// The connection whose handshake may take a step now. Of one host, a handshake that has begun
     /// goes first, and then the latest: under overload the clients of the earliest have given up.
     pub fn next_step(&mut self, now: Time) -> Option<ConnId> {
         if now < self.deadline() {
@@ -105,9 +110,15 @@ impl Lobby {
         }
         let waiting = (self.strangers.iter_mut()).filter(|(_, it)| it.ticket.is_some());
         let (id, stranger) = waiting.max_by_key(|(_, it)| {
-            let crowd = self.crowds[&it.address.ip()];
-            (Reverse(crowd), it.has_had_step, it.ticket)
+            let host = it.address.ip();
+            let turn = Reverse((self.last_steps.get(&host), self.crowds[&host]));
+            (turn, it.has_had_step, it.ticket)
         })?;
+        self.steps += 1;
+        self.last_steps.insert(stranger.address.ip(), self.steps);
+        if self.last_steps.len() > 2 * MAX_STRANGERS {
+            (self.last_steps).retain(|_, step| self.steps - *step < MAX_STRANGERS as u64);
+        }
         (stranger.ticket, stranger.has_had_step) = (None, true);
         self.waiting -= 1;
         Some(*id)
@@ -137,10 +148,10 @@ mod tests {
     #[test]
     fn a_crowd_displaces_its_own_oldest_and_waits_behind_other_hosts() {
         let mut lobby = crowded();
-        assert!(lobby.is_full());
+        assert!(lobby.is_full(usize::MAX));
         assert_eq!(lobby.first_to_go(), Some(ConnId(1)));
         lobby.leave(ConnId(1));
-        assert!(!lobby.is_full());
+        assert!(!lobby.is_full(usize::MAX));
 
         assert_eq!(lobby.next_step(Time(0)), Some(ConnId(0)));
         let latest = ConnId(MAX_STRANGERS as u64 - 1);
@@ -150,6 +161,23 @@ mod tests {
         lobby.enter(ConnId(1000), ([192, 0, 2, 1], 1).into());
         lobby.ask_for_step(ConnId(1000));
         assert_eq!(lobby.next_step(Time(0)), Some(latest));
+    }
+
+    #[test]
+    fn a_host_that_keeps_connecting_anew_gets_only_its_turn() {
+        let mut lobby = Lobby::default();
+        let arrive = |lobby: &mut Lobby, id, host| {
+            lobby.enter(ConnId(id), ([192, 0, 2, host], 1).into());
+            lobby.ask_for_step(ConnId(id));
+        };
+        (0..2).for_each(|id| arrive(&mut lobby, id, 1));
+        let mut served = Vec::new();
+        for id in 10..14 {
+            arrive(&mut lobby, id, 2);
+            served.extend(lobby.next_step(Time(0)));
+            lobby.leave(ConnId(id));
+        }
+        assert_eq!(served, [10, 1, 12, 0].map(ConnId));
     }
 
     #[test]

@@ -16,7 +16,7 @@ pub use self::mismatch::Mismatch;
 use self::mismatch::Mismatches;
 use self::paths::Paths;
 pub use self::paths::{Fault, Need, Peer, Verdict};
-use self::reception::{Reception, send_handshakes};
+use self::reception::{Reception, Replies};
 use super::context::Context;
 use super::resolver::Resolver;
 use super::stats::{LanStats, STRANGERS};
@@ -81,6 +81,7 @@ pub struct Lan<T> {
     transport: T,
     sealer: Option<Sealer>,
     mismatches: Mismatches,
+    replies: Replies,
     groups: Vec<Group>,
     peers: Peers,
     /// For each of the peers, where its configured address led when that was last put in the book.
@@ -106,6 +107,7 @@ impl<T: Transport> Lan<T> {
             transport,
             sealer,
             mismatches: Mismatches::default(),
+            replies: Replies::default(),
             groups,
             peers: Peers::default(),
             located: Vec::new(),
@@ -138,6 +140,7 @@ impl<T: Transport> Lan<T> {
             paths: &mut self.paths,
             stats: &mut self.stats,
             mismatches: &mut self.mismatches,
+            replies: &mut self.replies,
             inbox,
             now,
         };
@@ -200,9 +203,9 @@ impl<T: Transport> Lan<T> {
             {
                 book.locate(peer.node, address);
                 self.transport.note_peer(address);
-                if let Some(sealer) = &mut self.sealer {
+                if let Some(sealer) = self.sealer.as_mut().filter(|_| peer.is_watched) {
                     sealer.greet(now, address);
-                    send_handshakes(sealer, &self.transport);
+                    self.replies.send_handshakes(sealer, &self.transport, now);
                 }
             }
         }

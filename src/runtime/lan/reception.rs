@@ -1,15 +1,45 @@
 //! The way of a datagram from the transport to the inbox: it is opened, and a probe is answered.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use super::mismatch::Mismatches;
 use super::paths::Paths;
 use super::probe::{Answer, Probe};
 use super::{Arrival, Inbox};
-use crate::protocol::{Heard, Time};
+use crate::protocol::{Allowance, Heard, Time};
 use crate::runtime::stats::LanStats;
 use crate::runtime::transport::{Target, Transport};
 use crate::security::seal::{Opened, Refusal, Sealer, is_sealed};
+
+/// Of each kind of reply that an outsider can provoke, a socket sends one in this time, and bursts.
+const REPLY_PERIOD: Duration = Duration::from_millis(50);
+const REPLY_BURST: u32 = 32;
+
+/// An outsider can name any source. A reply to an address without a host waits seconds for ARP in the
+/// socket's buffer, so replies without a bound would fill that.
+#[derive(Default)]
+pub struct Replies {
+    notices: Allowance,
+    /// Handshakes that go by the socket for live peers.
+    detours: Allowance,
+}
+
+impl Replies {
+    /// A handshake that is lost is sent again when the next datagram calls for it.
+    pub fn send_handshakes(&mut self, sealer: &mut Sealer, transport: &impl Transport, now: Time) {
+        while let Some((address, handshake)) = sealer.pop_handshake() {
+            // What waits for dead hosts can fill the buffer for silent ones. A live peer would then stay
+            // silent for good, since it is not heard before it has been challenged.
+            if transport.send_now(&handshake, doubtful(address)).is_err()
+                && self.detours.take(now, REPLY_PERIOD, REPLY_BURST)
+            {
+                let silent = false;
+                let _ = transport.send_now(&handshake, Target { address, silent });
+            }
+        }
+    }
+}
 
 /// The parts of a [`Lan`](super::Lan) that a datagram meets, and its inbox.
 pub struct Reception<'a, I> {
@@ -17,6 +47,7 @@ pub struct Reception<'a, I> {
     pub paths: &'a mut Paths,
     pub stats: &'a mut LanStats,
     pub mismatches: &'a mut Mismatches,
+    pub replies: &'a mut Replies,
     pub inbox: &'a mut I,
     pub now: Time,
 }
@@ -56,7 +87,7 @@ impl<I: Inbox> Reception<'_, I> {
                 self.take(transport, None, source, datagram);
             }
             Opened::Nothing => {
-                send_handshakes(sealer, transport);
+                self.replies.send_handshakes(sealer, transport, self.now);
                 while let Some((source, body)) = sealer.pop_released() {
                     self.take(transport, Some(sealer), source, &body);
                 }
@@ -64,7 +95,10 @@ impl<I: Inbox> Reception<'_, I> {
             Opened::Refused(Refusal::Clear) => match Probe::decode(datagram) {
                 // A tool without the key learns that the node is alive, and why it gets no further.
                 Some(probe) => {
-                    let _ = transport.send_now(&probe.notice(sealer.key_id()), doubtful(source));
+                    if (self.replies.notices).take(self.now, REPLY_PERIOD, REPLY_BURST) {
+                        let _ =
+                            transport.send_now(&probe.notice(sealer.key_id()), doubtful(source));
+                    }
                     self.note_if_peer(source, Refusal::Clear);
                 }
                 None => self.note_refusal(source, Refusal::Clear),
@@ -115,18 +149,6 @@ impl<I: Inbox> Reception<'_, I> {
     fn note_if_peer(&mut self, source: SocketAddr, refusal: Refusal) {
         if let Some(peer) = self.inbox.addresses().node_at(source) {
             self.mismatches.note(Some(peer), source, refusal, self.now);
-        }
-    }
-}
-
-/// A handshake that is lost is sent again when the next datagram calls for it.
-pub fn send_handshakes(sealer: &mut Sealer, transport: &impl Transport) {
-    while let Some((address, handshake)) = sealer.pop_handshake() {
-        // What waits for dead hosts can fill the buffer for silent ones. A live peer would then stay
-        // silent for good, since it is not heard before it has been challenged.
-        if transport.send_now(&handshake, doubtful(address)).is_err() {
-            let silent = false;
-            let _ = transport.send_now(&handshake, Target { address, silent });
         }
     }
 }

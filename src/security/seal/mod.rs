@@ -289,8 +289,8 @@ impl Sealer {
     }
 
     fn challenge_if_due(&mut self, now: Time, peer: SocketAddr) {
-        let open = self.peers.any(peer.into()).challenge;
-        if open.is_none_or(|(_, sent)| now - sent >= CHALLENGE_PAUSE) {
+        let last = self.peers.any(peer.into()).challenged_at;
+        if last.is_none_or(|sent| now - sent >= CHALLENGE_PAUSE) {
             let handshake = Handshake {
                 challenge: Some(self.challenge_for(now, peer.into())),
                 answer: None,
@@ -301,14 +301,13 @@ impl Sealer {
 
     /// A challenge stays the same until it is answered, so a slow answer is not outdated by a repeat.
     fn challenge_for(&mut self, now: Time, peer: AddressBytes) -> u64 {
-        let open = &mut self.peers.any(peer).challenge;
-        let (challenge, sent) = open.get_or_insert_with(|| {
-            self.last_challenge = self.last_challenge.wrapping_add(1);
-            (self.last_challenge, now)
-        });
-        *sent = now;
+        let peer = self.peers.any(peer);
+        peer.challenged_at = Some(now);
         self.counts.challenges += 1;
-        *challenge
+        *peer.challenge.get_or_insert_with(|| {
+            self.last_challenge = self.last_challenge.wrapping_add(1);
+            self.last_challenge
+        })
     }
 
     fn send_handshake(&mut self, to: SocketAddr, handshake: Handshake) {

@@ -22,8 +22,10 @@ pub struct Peer {
     pub cipher: Option<Cipher>,
     /// Whether this start may have answered a challenge from this address.
     pub was_answered: bool,
-    /// The challenge that it has yet to answer, and when that was last sent.
-    pub challenge: Option<(u64, Time)>,
+    /// The challenge that it has yet to answer.
+    pub challenge: Option<u64>,
+    /// When it was last sent a challenge, whether or not it has answered that.
+    pub challenged_at: Option<Time>,
     /// The start that answered last.
     pub session: Option<Box<Session>>,
     is_trusted: bool,
@@ -113,7 +115,7 @@ impl Peers {
     /// Tells whether this is the challenge that an address has yet to answer, and from now on it is not.
     pub fn take_challenge(&mut self, address: AddressBytes, answered: u64) -> bool {
         let open = self.entries.get_mut(&address).map(|it| &mut it.challenge);
-        open.is_some_and(|open| open.take_if(|(it, _)| *it == answered).is_some())
+        open.is_some_and(|open| open.take_if(|it| *it == answered).is_some())
     }
 
     /// The entry of an address that this node has chosen to send to, or that has answered a challenge.
@@ -147,6 +149,7 @@ impl Peers {
                 // An answer uses a counter, so while this is 0 no entry that is gone has had one.
                 was_answered: self.first_counter > 0,
                 challenge: None,
+                challenged_at: None,
                 session: None,
                 is_trusted: false,
                 last_use: 0,
@@ -160,7 +163,8 @@ impl Peers {
     /// If `most` entries of a class are there, forgets the one that was used longest ago.
     fn make_room(&mut self, is_trusted: bool, most: usize) {
         let class = || (self.entries.iter()).filter(|(_, it)| it.is_trusted == is_trusted);
-        if class().count() >= most
+        if self.entries.len() >= most
+            && class().count() >= most
             && let Some((&address, oldest)) = class().min_by_key(|(_, it)| it.last_use)
         {
             self.first_counter = self.first_counter.max(oldest.next_counter);

@@ -124,7 +124,7 @@ fn a_log_that_wakes_for_its_scrub_wakes_no_peer() {
 fn a_log_that_rested_with_its_window_full_sends_again() {
     let mut cluster = separate();
     (cluster.limits.window_min, cluster.limits.window_max) = (8, 8);
-    let window_bytes = 7 * cluster.limits.datagram_bytes;
+    let window_bytes = 5 * cluster.limits.datagram_bytes;
     let mut world = changeable(cluster);
     let log = create(&mut world, "shard", &[]);
     let writer = world.writer(log, Via::Only(A));
