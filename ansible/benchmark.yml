@@ -15,6 +15,8 @@
       ansible.builtin.import_role:
         name: htp
         tasks_from: health
+      # Only root and the service can read the cluster key.
+      become: true
 
     - name: Run the sweep and report
       ansible.builtin.import_role:

@@ -11,27 +11,31 @@ use crate::config::Plain;
 pub(super) use crate::security::Tunnel;
 use crate::security::{Broken, ClusterKey, Connector, Grant};
 use crate::wire::rights::{Denial, Mistrust};
-use crate::{Config, ConfigError};
+use crate::{Config, ConfigError, Error};
 
 /// The default speaks in the clear.
 #[derive(Clone, Default)]
 pub struct Dialer(Option<Arc<(Connector, Grant)>>);
 
 impl Dialer {
-    pub fn new(file: Option<&Config>, options: &Options) -> Result<Self, ConfigError> {
+    pub fn new(file: Option<&Config>, options: &Options) -> Result<Self, Error> {
         // With `plain = "send"`, some nodes may have no key yet.
         let security = (file.and_then(Config::security)).filter(|it| it.plain != Plain::Send);
         let credential = match (&options.credential, security) {
             (Some(credential), _) => credential.clone(),
             (None, None) => return Ok(Self(None)),
-            (None, Some(security)) => (ClusterKey::load(&security.key))
-                .map(|key| key.own_credential())
-                .map_err(|error| {
-                    ConfigError::new(format!(
-                        "a client of this cluster needs a credential (`--credential`) or the \
-                         cluster key: {error}"
-                    ))
-                })?,
+            (None, Some(security)) => match std::fs::File::open(&security.key) {
+                Ok(_) => ClusterKey::load(&security.key)?.own_credential(),
+                // Most clients are not meant to have the key, so the cluster file is not at fault.
+                Err(error) => {
+                    let cause = format!(
+                        "a client of this cluster needs a credential (`--credential`), or the \
+                         cluster key {}, which cannot be read: {error}",
+                        security.key.display()
+                    );
+                    return Err(Error::Denied { cause });
+                }
+            },
         };
         let connector = Connector::new(&credential)
             .map_err(|error| ConfigError::new(format!("the credential is damaged: {error}")))?;
