@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from htlab import Lab, Writer, wait_until
 from rack import ANSIBLE, BOTH, CONFIG, DATA, Rack, words_of
 from support import need_released, need_tool
@@ -93,6 +95,7 @@ def test_the_life_of_a_cluster(lab: Lab) -> None:
     assert not any(rack.path(name, DATA).exists() for name in ROLES)
 
 
+@pytest.mark.long
 def test_a_rolling_upgrade_switches_the_format_only_when_asked(lab: Lab) -> None:
     rack = Rack(lab, ROLES, LOAD)
     rack.nodes["c"]["htp_cores"] = {"disseminator": [0], "ordering": 1}
@@ -102,7 +105,7 @@ def test_a_rolling_upgrade_switches_the_format_only_when_asked(lab: Lab) -> None
     shutil.copy(rack.dir / "htp-bench", old)
     rack.play("deploy.yml", htp_build_dir=str(old))
     assert rack.formats() == {None}
-    writer = Writer("w", rack.htp("append"), rate=100)
+    writer = Writer("w", rack.htp("append"), rate=100, seconds=900)
     writer.wait_progress()
 
     rack.play("upgrade.yml")

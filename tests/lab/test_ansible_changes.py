@@ -1,5 +1,7 @@
 """`deploy.yml` makes a running cluster match a changed inventory."""
 
+import pytest
+
 from htlab import Lab, Writer
 from rack import BOTH, CONFIG, DATA, Rack, words_of
 
@@ -40,8 +42,8 @@ def replace(rack: Rack) -> None:
     rack.add_node("e", BOTH)
     rack.logs[1]["replicas"] = ["a", "d", "e"]
     rack.hosts["e"].drop_from([rack.hosts[name] for name in "acd"])
-    failure = rack.play("deploy.yml", fails=True, htp_remove="b", htp_health_timeout_seconds=1)
-    assert "wait for e to join" in failure
+    failure = rack.play("deploy.yml", fails=True, htp_remove="b", htp_health_timeout_seconds=5)
+    assert "the step was to wait for e to join" in words_of(failure)
     assert rack.status()["changing"]
 
     rack.hosts["e"].heal()
@@ -66,6 +68,7 @@ def shrink(rack: Rack) -> None:
     rack.run("c", "/usr/local/bin/htp", "verify", "--config", CONFIG, "--node", "c")
 
 
+@pytest.mark.long
 def test_a_cluster_grows_replaces_a_dead_node_and_shrinks_under_appends(lab: Lab) -> None:
     rack = Rack(lab, {"a": BOTH, "b": BOTH})
     rack.add_node("c", ["sequencer"])
