@@ -30,7 +30,7 @@ fn a_client_without_the_key_is_told_so_and_learns_nothing() {
     assert_denied(Client::connect_to(seeds(), options), words);
 
     let keyless = Client::connect(&cluster.file("key = 'absent.key'"));
-    assert!(matches!(keyless, Err(Error::Denied { cause }) if cause.contains("--credential")));
+    assert!(matches!(keyless, Err(Error::Denied { cause, .. }) if cause.contains("--credential")));
 
     // The first release takes this for `Refused(OtherCluster(..), 0)`, and reports it at once.
     let mut stream = TcpStream::connect(cluster.address()).unwrap();
