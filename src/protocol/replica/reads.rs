@@ -85,7 +85,8 @@ impl Reads {
                 Ok(end) => end,
                 Err(_) if now < until => return true,
                 Err(Wait::Unobtainable(end)) => {
-                    log.gaps_mut().note_lost(from..end);
+                    let tail = log.delivery().tail();
+                    log.gaps_mut().note_lost(from..end, tail);
                     ReadEnd::Damaged(from, end)
                 }
                 Err(Wait::Soon) if from >= log.delivery().tail() && outlook.is_current => {

@@ -94,7 +94,9 @@ impl Repair {
             true => self.ticks_waited.saturating_add(1),
             false => 0,
         };
-        self.awaited = applied;
+        if std::mem::replace(&mut self.awaited, applied) != applied {
+            log.gaps_mut().note_delivery_moved();
+        }
         // A sweep passes a batch once, but what it wanted may have been dropped for lack of room.
         if log.assembly().len() == 0 {
             let complete = log.gaps().complete();

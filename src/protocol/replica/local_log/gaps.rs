@@ -21,6 +21,8 @@ pub struct Gaps {
     entries: SmallVec<[Ordinal; 4]>,
     /// Records that a reader has asked for, and of which no good copy was found anywhere.
     lost: Option<Range<Position>>,
+    /// Those records are not delivered yet. The batch that delivery waited for was not to be had.
+    is_lost_undelivered: bool,
 }
 
 impl Gaps {
@@ -102,8 +104,16 @@ impl Gaps {
         self.lost.clone()
     }
 
-    pub fn note_lost(&mut self, positions: Range<Position>) {
+    /// `tail` is where delivery stands.
+    pub fn note_lost(&mut self, positions: Range<Position>, tail: Position) {
+        self.is_lost_undelivered = positions.start >= tail;
         self.lost = Some(positions);
+    }
+
+    /// Delivery has moved on. It need not have stored the batch that it waited for, since a peer's base
+    /// can take it past that.
+    pub fn note_delivery_moved(&mut self) {
+        self.lost.take_if(|_| self.is_lost_undelivered);
     }
 
     pub(super) fn forget_lost(&mut self) {
@@ -113,5 +123,21 @@ impl Gaps {
     /// Lost records no longer matter once they are trimmed.
     pub fn forget_lost_before(&mut self, first: Position) {
         self.lost.take_if(|positions| positions.end <= first);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn further_delivery_disproves_only_a_loss_that_lay_ahead_of_it() {
+        let records = Position(7)..Position(8);
+        for (tail, remaining) in [(7, None), (8, Some(records.clone()))] {
+            let mut gaps = Gaps::default();
+            gaps.note_lost(records.clone(), Position(tail));
+            gaps.note_delivery_moved();
+            assert_eq!(gaps.lost(), remaining);
+        }
     }
 }
