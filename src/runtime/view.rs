@@ -81,6 +81,16 @@ impl ClusterView {
         self.member().is_some_and(|member| member.sequencer)
     }
 
+    /// Whether a log of this node's goes by the group of the shared ports, or the node cannot tell yet.
+    pub fn needs_shared_group(&self) -> bool {
+        let uses_group = |log: &LogId| {
+            let spec = &self.membership.logs()[log];
+            PortIndex::of(*log, spec) == PortIndex::SHARED
+                && (spec.is_founding() || !spec.is_pinned)
+        };
+        self.member().is_none() || self.held.iter().any(uses_group)
+    }
+
     /// The address of every other member, on both LANs.
     pub fn addresses(&self) -> impl Iterator<Item = &Address> {
         (self.others.iter()).flat_map(|other| other.control.iter().chain(&other.data))

@@ -21,7 +21,7 @@ use crate::runtime::lan::{Arrival, Group, Inbox, Lan};
 use crate::runtime::mail::{Mailbox, ToLogs};
 use crate::runtime::stats::{Board, LanStats, PortsSnapshot};
 use crate::runtime::token::{Done, Port, Ring, Token, Unit, What};
-use crate::runtime::transport::{Sockets, Udp};
+use crate::runtime::transport::{Sockets, Subscription, Udp};
 use crate::runtime::view::ClusterView;
 use crate::security::seal::Sealer;
 
@@ -41,6 +41,7 @@ struct Endpoint {
     book: AddressBook,
     listener: Listener,
     group: Option<SocketAddrV4>,
+    subscription: Option<Subscription>,
 }
 
 enum State {
@@ -133,6 +134,7 @@ impl Endpoints {
             }
         }
         (self.view, self.is_settled) = (view, false);
+        self.follow_shared_group();
     }
 
     pub fn is_binding(&self) -> bool {
@@ -169,16 +171,34 @@ impl Endpoints {
             return entry.state = State::Due(now + RETRY);
         };
         let (port, tuning) = (&mut Port { ring, unit }, context.config.tuning());
+        let subscription = bound.sockets.subscription(Dest::Replicas);
         let transport = Udp::open(bound.sockets, tuning, self.buffers.clone(), port);
         let mut open = Box::new(Endpoint {
             lan: Lan::new(context, transport, bound.sealer, groups(bound.group)),
             book: AddressBook::default(),
             listener: Listener::new(bound.listener, context.seats.clone()),
             group: bound.group,
+            subscription,
         });
         (open.lan).set_peers(self.view.data_peers(index), &mut open.book, now);
         open.listener.arm(port);
         entry.state = State::Open(open);
+        self.follow_shared_group();
+    }
+
+    /// The shared pair is bound even on a node that holds none of its logs. A helper then leaves its
+    /// group, or the node's link would carry all their batches for nothing.
+    fn follow_shared_group(&mut self) {
+        let shared = self.open(PortIndex::SHARED);
+        let Some(subscription) = shared.and_then(|open| open.subscription.clone()) else {
+            return;
+        };
+        let boards = self.context.boards.clone();
+        self.context.helpers.run(move || {
+            if let Err(error) = subscription.set(|| boards.view().needs_shared_group()) {
+                tracing::warn!("cannot join or leave the `data` group: {error}; run `htp doctor`");
+            }
+        });
     }
 
     pub fn listener(&mut self, index: PortIndex) -> Option<&mut Listener> {
